@@ -1,0 +1,1 @@
+"""Benchmarks of jaxopt_degen. Each command runs as `python -m benchmarks.NAME`."""
