@@ -1,0 +1,156 @@
+"""The small constrained CUTEst problems at default settings, beside the peers' recorded results."""
+
+import functools
+import json
+import math
+import os
+import sys
+from collections import Counter
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import jax
+
+from benchmarks.harness.isolation import Failure, run_isolated
+from benchmarks.harness.options import make_parser, make_solver, positive_int
+from benchmarks.harness.table import median, print_table, share, show
+from benchmarks.harness.timing import timed
+from benchmarks.judge import is_false_success, is_solved, nlp_error
+from benchmarks.problems.cutest import load, small_set
+
+# Objectives this close, relative to max(1, |the peers'|), are equal. Two answers that both pass the
+# judge can differ by several times its 1e-6.
+EQUAL_OBJECTIVE = 1e-5
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: str
+    success: bool = False
+    error: float = math.inf
+    value: float | None = None
+    iterations: int | None = None
+    seconds: float | None = None  # compiling included
+    detail: str = ""
+
+    @property
+    def solved(self):
+        return is_solved(self.success, self.error)
+
+    @property
+    def false_success(self):
+        return is_false_success(self.success, self.error)
+
+
+def attempt(entry, solver_name, redundant, seed) -> Outcome:
+    import jaxopt_degen as jd
+
+    problem = load(entry.name, entry.module, redundant, seed)
+    seconds, solution = timed(lambda: jd.solve(problem.nlp(), make_solver(solver_name)))
+    error, value = jax.jit(lambda x, m: (nlp_error(problem, x, m), problem.objective(x)))(
+        solution.x, solution.multipliers
+    )
+    return Outcome(
+        status=jd.Status(int(solution.status)).name,
+        success=bool(solution.success),
+        error=float(error),
+        value=float(value),
+        iterations=int(solution.iterations),
+        seconds=seconds,
+    )
+
+
+def run(entries, options):
+    """The outcome for each entry. Each is also written, as it comes, to the output file."""
+    outcomes = {}
+    with open(options.output, "w") as output:
+
+        def record(entry, outcome):
+            if isinstance(outcome, Failure):
+                print(entry.name, outcome.kind, outcome.detail, file=sys.stderr)
+                outcome = Outcome(outcome.kind, detail=outcome.detail)
+            outcomes[entry] = outcome
+            line = {"name": entry.name, "solved": outcome.solved} | asdict(outcome) | asdict(entry)
+            print(json.dumps(line), file=output, flush=True)
+
+        task = functools.partial(
+            attempt, solver_name=options.solver, redundant=options.redundant, seed=options.seed
+        )
+        run_isolated(task, entries, record, time_limit=options.time_limit, jobs=options.jobs)
+    return {entry: outcomes[entry] for entry in entries}
+
+
+def compare_objective(value, peer):
+    if abs(value - peer) <= EQUAL_OBJECTIVE * max(1, abs(peer)):
+        return "equal"
+    return "better" if value < peer else "worse"
+
+
+def report(outcomes, redundant):
+    def count_and_names(entries):
+        names = ", ".join(entry.name for entry in entries)
+        return f"{len(entries)} ({names})" if entries else "0"
+
+    statuses = Counter(outcome.status for outcome in outcomes.values())
+    by_peer = Counter(outcome.status for entry, outcome in outcomes.items() if entry.peer_solved)
+    print_table(
+        ["Status", "Problems", "Of which a peer solves"],
+        [[status, count, by_peer[status]] for status, count in statuses.most_common()],
+    )
+
+    solved = {entry: outcome for entry, outcome in outcomes.items() if outcome.solved}
+    false = [entry for entry, outcome in outcomes.items() if outcome.false_success]
+    missed = [entry for entry in outcomes if entry.peer_solved and entry not in solved]
+    gained = [entry for entry in solved if not entry.peer_solved]
+    print(f"- Solved: {share([entry in solved for entry in outcomes])}.")
+    print(f"- False successes: {count_and_names(false)}.")
+    print(f"- Solved only by a peer: {count_and_names(missed)}.")
+    print(f"- Solved by no peer: {count_and_names(gained)}.")
+
+    both = [entry for entry in solved if entry.peer_solved and entry.ipopt_iterations is not None]
+    print(
+        f"- Median iterations on the {len(both)} that we and a peer solve: "
+        f"{show(median(solved[entry].iterations for entry in both))}, "
+        f"IPOPT {show(median(entry.ipopt_iterations for entry in both))}."
+    )
+    verdicts = {"equal": [], "better": [], "worse": []}
+    for entry, outcome in solved.items():
+        if entry.peer_objective is not None:
+            verdicts[compare_objective(outcome.value, entry.peer_objective)].append(entry)
+    print(
+        f"- Objectives beside the peers': equal {len(verdicts['equal'])}, "
+        f"better {count_and_names(verdicts['better'])}, worse {count_and_names(verdicts['worse'])}."
+    )
+    if redundant:
+        print("- The peers' results are for the original problems, from their own starts.")
+
+
+def main():
+    parser = make_parser(__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="the folder holding cutest.csv")
+    parser.add_argument(
+        "--redundant",
+        action="store_true",
+        help="the problems that a peer solves, with every row implied twice and the start moved",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the moved starts")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="run only these problems")
+    parser.add_argument("--jobs", type=positive_int, default=1, help="processes at a time")
+    parser.add_argument("--time-limit", type=positive_int, default=300, help="seconds a problem")
+    parser.add_argument("--output", default=os.devnull, help="a file for a JSON line a problem")
+    options = parser.parse_args()
+
+    try:
+        entries = small_set(options.data, options.redundant)
+    except OSError as error:
+        parser.error(f"--data: {error}")
+    if options.only:
+        names = {name for word in options.only for name in word.split(",")}
+        if unknown := names - {entry.name for entry in entries}:
+            parser.error(f"--only: not in this set: {', '.join(sorted(unknown))}")
+        entries = [entry for entry in entries if entry.name in names]
+    report(run(entries, options), options.redundant)
+
+
+if __name__ == "__main__":
+    main()
