@@ -1,0 +1,152 @@
+"""What `vmap` does to a solve: feed the batch through a pool of lanes that fits in the cache.
+
+The pool iterates until most of its lanes have finished, writes out their results, and gives them
+the next problems. A slow problem so keeps one lane busy and delays no other.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxopt_degen.batching.lanes import Lanes
+from jaxopt_degen.solvers.loop import Loop, Outcome, Run, Task
+from jaxopt_degen.trees import record
+
+# A CPU's pool holds about this many matrix entries, so that an iteration stays in the L2 cache.
+_CPU_ENTRIES = int(os.environ.get("JD_ENTRIES", 2**15))
+
+# Other devices are limited by memory, and want as many lanes as it holds.
+_ACCELERATOR_ENTRIES = 2**26
+
+# With more lanes a kernel's launch is already a small part of its time. With fewer than the least,
+# it is large enough a problem for that to hold anyway.
+_MOST_CPU_LANES = int(os.environ.get("JD_LANES", 256))
+
+# Up to this many matrix entries in a problem, vectorizing across lanes beats doing it within one.
+_LANES_LAST_ENTRIES = int(os.environ.get("JD_LAST", 600))
+
+# Lanes are refilled when no more than this share is still running. Refilling costs about half an
+# iteration of the whole pool, so it should not be done for a few lanes.
+_REFILL_SHARE = 0.25
+
+
+@functools.cache
+def pooled(loop: Loop) -> Callable[[Task], Outcome]:
+    """`loop`, made to use a pool under `vmap`."""
+    solve = custom_vmap(loop.__call__)
+
+    @solve.def_vmap
+    def rule(count: int, varies: list[Task], task: Task) -> tuple[Outcome, Outcome]:
+        outcome = _batched(loop, count, varies[0])(task)
+        return outcome, jax.tree.map(lambda _: True, outcome)
+
+    return solve
+
+
+def _batched(loop: Loop, count: int, varies: Task) -> Callable[[Task], Outcome]:
+    """The solve of `count` tasks. A further `vmap` makes it one larger batch."""
+    solve = custom_vmap(lambda task: _drain(loop, count, varies, task))
+
+    @solve.def_vmap
+    def rule(outer: int, varies_outside: list[Task], task: Task) -> tuple[Outcome, Outcome]:
+        def merge(leaf: Array, inside: bool, outside: bool) -> Array:
+            if not (inside or outside):
+                return leaf
+            leaf = leaf if outside else leaf[None]
+            leaf = leaf if inside else leaf[:, None]
+            shape = leaf.shape[2:]
+            return jnp.broadcast_to(leaf, (outer, count, *shape)).reshape(outer * count, *shape)
+
+        either = jax.tree.map(lambda a, b: a or b, varies, varies_outside[0])
+        merged = jax.tree.map(merge, task, varies, varies_outside[0])
+        outcome = _batched(loop, outer * count, either)(merged)
+        outcome = jax.tree.map(lambda leaf: leaf.reshape(outer, count, *leaf.shape[1:]), outcome)
+        return outcome, jax.tree.map(lambda _: True, outcome)
+
+    return solve
+
+
+@record
+class _Pool:
+    """
+    Attributes:
+        runs: The run in each lane.
+        busy: Which lanes hold a problem that has not finished.
+        problems: The place in the batch of each lane's problem; past its end for a spare lane.
+        issued: How many problems have been given a lane.
+        outcomes: The results for the whole batch.
+    """
+
+    runs: Run
+    busy: Array
+    problems: Array
+    issued: Array
+    outcomes: Outcome
+
+
+def _choose_lanes(count: int, task: Task) -> Lanes:
+    n = task.model.x0.size
+    entries = n * (n + task.model.constraints)
+    if jax.default_backend() != "cpu":
+        return Lanes(max(1, min(count, _ACCELERATOR_ENTRIES // entries)), 0)
+    lanes = max(1, min(_CPU_ENTRIES // entries, _MOST_CPU_LANES))
+    lanes = min(count, 2 ** (lanes.bit_length() - 1))
+    return Lanes(lanes, -1 if entries <= _LANES_LAST_ENTRIES else 0)
+
+
+def _drain(loop: Loop, count: int, varies: Task, batch: Task) -> Outcome:
+    """Solve every task of the batch."""
+    one = jax.tree.map(
+        lambda leaf, flag: jax.ShapeDtypeStruct(leaf.shape[flag:], leaf.dtype), batch, varies
+    )
+    run = jax.eval_shape(loop.start, one)
+    outcomes = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), run.outcome)
+    if count == 0:
+        return outcomes
+    lanes = _choose_lanes(count, one)
+
+    def serve(pool: _Pool) -> _Pool:
+        free = ~pool.busy
+        problems = jnp.where(
+            free, pool.issued + jnp.cumsum(free, dtype=jnp.int32) - 1, pool.problems
+        )
+        issued = pool.issued + jnp.sum(free, dtype=jnp.int32)
+        occupied = problems < count
+
+        def fetch(leaf: Array, flag: bool) -> Array:
+            return jnp.moveaxis(leaf.at[problems].get(mode="clip"), 0, lanes.axis) if flag else leaf
+
+        tasks = jax.tree.map(fetch, batch, varies)
+        fresh = lanes.map(loop.start, free & occupied, (tasks,), (varies,))
+        runs = jax.tree.map(functools.partial(lanes.where, free), fresh, pool.runs)
+        leftover = jnp.where(issued < count, int(_REFILL_SHARE * lanes.count), 0)
+
+        def busy(runs: Run) -> Array:
+            return occupied & loop.running(runs)
+
+        runs = lax.while_loop(
+            lambda runs: jnp.sum(busy(runs)) > leftover,
+            lambda runs: lanes.map(loop.advance, busy(runs), (tasks, runs), (varies, True)),
+            runs,
+        )
+
+        # An unfinished lane writes too, and writes again when it has finished.
+        def store(results: Array, leaf: Array) -> Array:
+            return results.at[problems].set(jnp.moveaxis(leaf, lanes.axis, 0), mode="drop")
+
+        outcomes = jax.tree.map(store, pool.outcomes, runs.outcome)
+        return _Pool(runs, busy(runs), problems, issued, outcomes)
+
+    empty = _Pool(
+        runs=jax.tree.map(lambda leaf: jnp.zeros(lanes.shape(leaf.shape), leaf.dtype), run),
+        busy=jnp.zeros(lanes.count, bool),
+        problems=jnp.zeros(lanes.count, jnp.int32),
+        issued=jnp.int32(0),
+        outcomes=outcomes,
+    )
+    return lax.while_loop(lambda p: (p.issued < count) | jnp.any(p.busy), serve, empty).outcomes

@@ -1,0 +1,1 @@
+"""Derivatives of a solution. They see the problem and its solution, never the solver."""

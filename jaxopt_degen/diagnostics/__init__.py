@@ -1,0 +1,1 @@
+"""Show a user what a solver did."""

@@ -1,0 +1,1 @@
+"""Factor and solve the stabilized Newton system."""

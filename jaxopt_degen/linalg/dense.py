@@ -1,0 +1,117 @@
+"""The dense back end."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jax import Array, lax
+
+from jaxopt_degen.linalg.matrix import Assembled, Jacobian, Method
+from jaxopt_degen.trees import all_finite, record
+
+
+def _product(a: Array, b: Array) -> Array:
+    # GPUs otherwise multiply float32 at a precision that no refinement recovers from.
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _plus_diagonal(matrix: Array, diagonal: Array | float) -> Array:
+    size = matrix.shape[0]
+    return matrix + jnp.where(jnp.eye(size, dtype=bool), jnp.broadcast_to(diagonal, (1, size)), 0.0)
+
+
+@record
+class DenseMatrix:
+    """A `Matrix` that stores every entry."""
+
+    entries: Array
+
+    def times(self, vector: Array) -> Array:
+        return _product(self.entries, vector)
+
+    def transpose_times(self, vector: Array) -> Array:
+        return _product(vector, self.entries)
+
+    def transpose(self) -> DenseMatrix:
+        return DenseMatrix(self.entries.T)
+
+    def scaled(self, rows: Array | None = None, columns: Array | None = None) -> DenseMatrix:
+        entries = self.entries if rows is None else rows[:, None] * self.entries
+        return DenseMatrix(entries if columns is None else entries * columns[None, :])
+
+    def row_norms(self) -> Array:
+        return jnp.max(jnp.abs(self.entries), axis=1, initial=0.0)
+
+    def diagonal(self) -> Array:
+        return jnp.sum(jnp.where(jnp.eye(self.entries.shape[0], dtype=bool), self.entries, 0.0), 0)
+
+    def assemble(self, jacobian: Jacobian, weights: Array, method: Method) -> Assembled:
+        assert isinstance(jacobian.matrix, DenseMatrix)
+        rows = jacobian.matrix.entries
+        general, _ = jacobian.split(weights)
+        block = _plus_diagonal(self.entries, jacobian.bound_curvature(weights))
+        if method is Method.DEFINITE:
+            return _Condensed(block + _product(rows.T, general[:, None] * rows))
+        kept = general > 0
+        rows = jnp.where(kept[:, None], rows, 0.0)
+        return _Augmented(block, rows, 1 / jnp.where(kept, general, 1.0))
+
+
+@record
+class _Condensed:
+    """`H + J' W J`: every row is eliminated."""
+
+    matrix: Array
+
+    def factor(self, shift: Array) -> _Cholesky:
+        lower = lax.linalg.cholesky(_plus_diagonal(self.matrix, shift), symmetrize_input=False)
+        return _Cholesky(lower, all_finite(lower[-1]))
+
+
+@record
+class _Cholesky:
+    lower: Array
+    ok: Array
+
+    def solve(
+        self, jacobian: Jacobian, weights: Array, primal: Array, dual: Array
+    ) -> tuple[Array, Array]:
+        dx = jsl.cho_solve((self.lower, True), primal + jacobian.transpose_times(weights * dual))
+        return dx, weights * (jacobian.times(dx) - dual)
+
+
+@record
+class _Augmented:
+    """`[[block, rows'], [rows, -diag(compliance)]]`: only the bounds are eliminated."""
+
+    block: Array
+    rows: Array
+    compliance: Array
+
+    def factor(self, shift: Array) -> _LU:
+        top = _plus_diagonal(self.block, shift)
+        matrix = jnp.block([[top, self.rows.T], [self.rows, -jnp.diag(self.compliance)]])
+        factors, _, permutation = lax.linalg.lu(matrix)
+        return _LU(factors, permutation, all_finite(factors) & jnp.all(jnp.diag(factors) != 0))
+
+
+@record
+class _LU:
+    factors: Array
+    permutation: Array
+    ok: Array
+
+    def solve(
+        self, jacobian: Jacobian, weights: Array, primal: Array, dual: Array
+    ) -> tuple[Array, Array]:
+        general = jnp.arange(weights.size) < self.permutation.size - primal.size
+        eliminated = jnp.where(general, 0.0, weights)
+        kept, _ = jacobian.split(jnp.where(weights > 0, dual, 0.0))
+        right = jnp.concatenate([primal + jacobian.transpose_times(eliminated * dual), kept])
+        halfway = jsl.solve_triangular(
+            self.factors, right[self.permutation], lower=True, unit_diagonal=True
+        )
+        result = jsl.solve_triangular(self.factors, halfway)
+        dx = result[: primal.size]
+        _, bounds = jacobian.split(eliminated * (jacobian.times(dx) - dual))
+        return dx, jnp.concatenate([result[primal.size :], *bounds])

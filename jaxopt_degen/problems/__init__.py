@@ -1,0 +1,1 @@
+"""What the user wrote: checked, flattened to one model, and differentiated."""

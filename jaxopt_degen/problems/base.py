@@ -1,0 +1,59 @@
+"""What every problem type provides."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import jax
+
+from jaxopt_degen.problems.inputs import is_data
+from jaxopt_degen.problems.layout import Layout
+from jaxopt_degen.problems.model import Model
+from jaxopt_degen.trees import PyTree
+
+
+def separate(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
+    """Split a pytree into its numbers and arrays, and a skeleton of everything else."""
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(None if is_data(leaf) else leaf for leaf in leaves)
+    return [leaf for leaf in leaves if is_data(leaf)], (structure, others)
+
+
+def combine(data: list[Any], skeleton: tuple[Any, ...]) -> PyTree:
+    """Undo `separate`."""
+    structure, others = skeleton
+    supply = iter(data)
+    return jax.tree.unflatten(structure, [next(supply) if o is None else o for o in others])
+
+
+class Problem(abc.ABC):
+    """A pytree whose leaves are the numbers and arrays in the attributes named by `_fields`."""
+
+    _fields: ClassVar[tuple[str, ...]]
+    _skeleton: tuple[Any, ...] | None = None
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._to_leaves, cls._from_leaves)
+
+    @abc.abstractmethod
+    def _flatten(self) -> tuple[Model, Layout]:
+        """Check the shapes and the functions, and give the form that solvers take."""
+
+    def _to_leaves(self) -> tuple[list[Any], tuple[Any, ...]]:
+        fields = [getattr(self, name) for name in self._fields]
+        if self._skeleton is None:
+            return separate(fields)
+        # JAX fills pytrees with placeholders, which have to stay where the data was.
+        structure, others = self._skeleton
+        leaves = structure.flatten_up_to(fields)
+        return [leaf for leaf, o in zip(leaves, others, strict=True) if o is None], self._skeleton
+
+    @classmethod
+    def _from_leaves(cls, skeleton: tuple[Any, ...], data: Any) -> Self:
+        problem = object.__new__(cls)
+        vars(problem).update(zip(cls._fields, combine(data, skeleton), strict=True))
+        problem._skeleton = skeleton
+        return problem
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._fields)
+        return f"{type(self).__name__}({fields})"

@@ -1,0 +1,153 @@
+"""Problems written as JAX functions: calling them, and saying what is wrong with them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_degen.problems.base import Problem, combine, separate
+from jaxopt_degen.problems.inputs import (
+    check_bound,
+    check_real,
+    flat_bound,
+    is_data,
+    with_arrays,
+    working_dtype,
+)
+from jaxopt_degen.problems.layout import Layout, Packing, ravel
+from jaxopt_degen.problems.model import Model
+from jaxopt_degen.tracing.program import Program, trace
+from jaxopt_degen.trees import PyTree, record
+
+
+def call(function: Callable[..., PyTree], name: str, x: PyTree, args: tuple[Any, ...]) -> PyTree:
+    """Call a user's function on traced values, and check that its result is real numbers."""
+    try:
+        result = function(x, *args)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"{name} passes a traced value to NumPy. Use jax.numpy in place of numpy, and "
+            "jnp.asarray on a NumPy array before indexing it with a traced value."
+        ) from error
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{name} branches on a traced value. Use jnp.where, jnp.maximum or jax.lax.cond in "
+            "place of Python's if, max and min."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            f"{name} needs a concrete number where it has a traced one. Use jax.numpy in place of "
+            "math and float(), and close over sizes and counts: numbers in args are traced."
+        ) from error
+    except Exception as error:
+        shapes = jax.tree.map(lambda a: np.shape(a) if is_data(a) else a, (x, args))
+        error.add_note(
+            f"Raised by {name}(x, *args), with shapes x: {shapes[0]}, args: {shapes[1]}."
+        )
+        raise
+    if result is None:
+        raise TypeError(f"{name} returned None. Does it lack a return statement?")
+    check_real(result, f"The result of {name}")
+    result = jax.tree.map(jnp.asarray, result)
+    if any(leaf.dtype == bool for leaf in jax.tree.leaves(result)):
+        raise TypeError(
+            f"{name} returns booleans. Return the amount instead: x - 1 for x <= 1 or for x == 1."
+        )
+    return result
+
+
+def check_function(function: Any, name: str) -> None:
+    if not callable(function):
+        raise TypeError(
+            f"{name} must be a function {name}(x, *args), not a {type(function).__name__}."
+        )
+
+
+def _rows(functions: Any, name: str, x: PyTree, args: tuple[Any, ...], dtype: np.dtype) -> PyTree:
+    """The values of one constraint function, or of a pytree of them."""
+    if functions is None or (isinstance(functions, list | tuple | dict) and not functions):
+        return jnp.zeros(0, dtype)
+    return jax.tree.map_with_path(
+        lambda path, f: call(f, name + jax.tree_util.keystr(path), x, args),
+        functions,
+        is_leaf=callable,
+    )
+
+
+@record
+class FunctionModel(Model):
+    """A model whose functions are a traced program of `(x, data)`."""
+
+    program: Program
+    data: list[Array]
+
+    def outputs(self, x: Array) -> tuple[Array, Array]:
+        """The objective or the operator, and `eq` and `ineq` stacked."""
+        main, *constraints = self.program(x, self.data)
+        return main, ravel(constraints, x.dtype)
+
+
+class FunctionProblem(Problem):
+    """What problems that are written as functions of `(x, *args)` have in common.
+
+    `_fields` begins with the name of the main function, the objective or the operator.
+    """
+
+    _model: type[FunctionModel]
+
+    def __init__(
+        self, main: Any, x0: PyTree, args: Any, eq: Any, ineq: Any, lb: PyTree, ub: PyTree
+    ) -> None:
+        check_function(main, self._fields[0])
+        for name, functions in (("eq", eq), ("ineq", ineq)):
+            for function in jax.tree.leaves(functions, is_leaf=callable):
+                check_function(function, name)
+        setattr(self, self._fields[0], main)
+        self.x0 = check_real(x0, "x0")
+        # A named tuple is one argument: its fields have names so that they can be read by name.
+        self.args = with_arrays(args if type(args) is tuple else (args,))
+        self.eq, self.ineq = eq, ineq
+        self.lb, self.ub = check_bound(lb, "lb"), check_bound(ub, "ub")
+
+    @staticmethod
+    def _main_output(result: PyTree, x: PyTree, dtype: np.dtype) -> Array:
+        """Check what the main function returned, and flatten it."""
+        raise NotImplementedError
+
+    def _flatten(self) -> tuple[Model, Layout]:
+        dtype = working_dtype((self.x0, self.args))
+        x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self.x0)
+        packing = Packing.of(x0)
+        if packing.size == 0:
+            raise ValueError("x0 is empty. Give a starting value for at least one unknown.")
+        main = getattr(self, self._fields[0])
+        leaves, skeleton = separate((main, self.eq, self.ineq, self.args))
+        data = [jnp.asarray(leaf, dtype if isinstance(leaf, float) else None) for leaf in leaves]
+        flat = ravel(x0, dtype)
+        program = trace(self._evaluate, (skeleton, packing), flat, data)
+        _, eq, ineq = map(Packing.of, program.outputs)
+        model = self._model(
+            x0=flat,
+            lb=flat_bound(self.lb, x0, dtype, "lb"),
+            ub=flat_bound(self.ub, x0, dtype, "ub"),
+            equalities=eq.size,
+            inequalities=ineq.size,
+            program=program,
+            data=data,
+        )
+        return model, Layout(packing, eq, ineq)
+
+    @classmethod
+    def _evaluate(
+        cls, skeleton: tuple[Any, ...], packing: Packing, flat: Array, data: list[Array]
+    ) -> tuple[Array, PyTree, PyTree]:
+        main, eq, ineq, args = combine(data, skeleton)
+        x = packing.unpack(flat)
+        return (
+            cls._main_output(call(main, cls._fields[0], x, args), x, flat.dtype),
+            _rows(eq, "eq", x, args, flat.dtype),
+            _rows(ineq, "ineq", x, args, flat.dtype),
+        )

@@ -1,0 +1,155 @@
+"""The one flat form that every problem takes, and all that solvers know about a problem.
+
+A model asks for `x` and multipliers `y` with `F(x) + J(x)' y = 0`, where `F` is a gradient or an
+operator and `J` is the Jacobian of the rows
+
+    eq(x) = 0,   ineq(x) <= 0,   lb - x <= 0,   x - ub <= 0,
+
+stacked in that order, with `y` nonnegative and complementary to the inequalities. A block of
+bounds that the user did not give has no rows. Since data may be traced, two more cases are masks
+and not shapes: a row at `-INFINITY` is absent, and an unknown with `lb == ub` has its lower row
+as an equality and its upper row absent.
+"""
+
+import abc
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_degen.linalg.matrix import Jacobian, Matrix
+from jaxopt_degen.trees import record, static
+
+# Modelling languages write 1e20 for infinity. A tenth of it allows for rounding to float32.
+INFINITY = 1e19
+
+
+@record
+class Point:
+    """Unknowns, and a multiplier for every row."""
+
+    x: Array
+    y: Array
+
+
+@record
+class Evaluation:
+    """The functions and their first derivatives at one `x`. `gradient` is `F(x)`."""
+
+    objective: Array
+    gradient: Array
+    rows: Array
+    jacobian: Jacobian
+
+    def stationarity(self, y: Array) -> Array:
+        """`F + J' y`."""
+        return self.gradient + self.jacobian.transpose_times(y)
+
+
+@record
+class Model(abc.ABC):
+    """The bounds and the stacking of rows. A subclass supplies the functions."""
+
+    x0: Array
+    lb: Array | None
+    ub: Array | None
+    equalities: int = static()
+    inequalities: int = static()
+
+    is_minimization: ClassVar[bool] = True
+    """Whether `F` is the gradient of the objective, so that the Hessian is symmetric."""
+
+    @abc.abstractmethod
+    def functions(self, x: Array) -> tuple[Array, Array]:
+        """The objective, and `eq` and `ineq` stacked."""
+
+    @abc.abstractmethod
+    def first_derivatives(self, x: Array) -> tuple[Array, Matrix]:
+        """`F`, and the Jacobian of `eq` and `ineq` stacked."""
+
+    @abc.abstractmethod
+    def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
+        """The derivative in `x` of `weight * F + J' y`."""
+
+    def operator(self, x: Array) -> Array:
+        """`F(x)`."""
+        return jax.grad(lambda x: self.functions(x)[0])(x)
+
+    def stationarity(self, x: Array, y: Array, weight: Array | float = 1.0) -> Array:
+        """`weight * F + J' y`, without forming `J`."""
+        _, pullback = jax.vjp(lambda x: self.values(x)[1], x)
+        return weight * self.operator(x) + pullback(y)[0]
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """The objective and all rows."""
+        objective, constraints = self.functions(x)
+        blocks = [constraints]
+        if self.lb is not None:
+            blocks.append(self.lb - x)
+        if self.ub is not None:
+            blocks.append(x - jnp.where(self.fixed, jnp.inf, self.ub))
+        rows = jnp.concatenate(blocks)
+        # Absent rows are kept finite, so that their product with a multiplier of 0 is 0.
+        return objective, jnp.where((rows < -INFINITY) & ~self.is_equality, -INFINITY, rows)
+
+    def evaluate(self, x: Array) -> Evaluation:
+        """The objective, all rows, and their first derivatives."""
+        objective, rows = self.values(x)
+        gradient, matrix = self.first_derivatives(x)
+        signs = [sign for sign, bound in ((-1, self.lb), (1, self.ub)) if bound is not None]
+        bounds = tuple(jnp.full_like(x, sign) for sign in signs)
+        return Evaluation(objective, gradient, rows, Jacobian(matrix, bounds))
+
+    @property
+    def constraints(self) -> int:
+        """The number of rows that are not bounds."""
+        return self.equalities + self.inequalities
+
+    @property
+    def row_count(self) -> int:
+        """The number of rows, bounds included."""
+        return self.constraints + sum(self.x0.size for b in (self.lb, self.ub) if b is not None)
+
+    @property
+    def fixed(self) -> Array:
+        """Which unknowns have no room between their bounds."""
+        if self.lb is None or self.ub is None:
+            return jnp.zeros(self.x0.size, bool)
+        return self.lb >= self.ub
+
+    @property
+    def is_bound(self) -> np.ndarray:
+        """Which rows are bounds."""
+        return np.arange(self.row_count) >= self.constraints
+
+    @property
+    def is_equality(self) -> Array:
+        """Which rows must be 0."""
+        blocks = [jnp.arange(self.constraints) < self.equalities]
+        if self.lb is not None:
+            blocks.append(self.fixed)
+        if self.ub is not None:
+            blocks.append(jnp.zeros(self.x0.size, bool))
+        return jnp.concatenate(blocks)
+
+    def is_inequality(self, rows: Array) -> Array:
+        """Which rows must be at most 0 and are not absent."""
+        return ~self.is_equality & (rows > -INFINITY)
+
+    def is_valid(self) -> Array:
+        """Whether the data define a problem. Tracing may hide them until the solve runs."""
+        lb, ub = self.box
+        return jnp.all((lb <= ub) & (lb < jnp.inf) & (ub > -jnp.inf))
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        """Both bounds, infinite where there is none."""
+        lb = jnp.full_like(self.x0, -jnp.inf) if self.lb is None else self.lb
+        ub = jnp.full_like(self.x0, jnp.inf) if self.ub is None else self.ub
+        return lb, ub
+
+    def clip(self, x: Array) -> Array:
+        """The nearest point within the bounds."""
+        return jnp.clip(x, self.lb, self.ub)

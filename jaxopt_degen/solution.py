@@ -1,0 +1,98 @@
+"""What a solve returns."""
+
+import enum
+
+import numpy as np
+from jax import Array
+
+from jaxopt_degen.status import Status
+from jaxopt_degen.trees import PyTree, record
+
+
+class StepKind(enum.IntEnum):
+    """The kinds of step in `History.kind`."""
+
+    NONE = 0
+    """No step: the start, or an entry after the last iteration."""
+    BARRIER = 1
+    """A line search along the Newton direction of the barrier problem."""
+    RESTORATION = 2
+    """A step that only reduces the violation of the constraints."""
+    STABILIZED = 3
+    """A stabilized Newton step of unit length."""
+    DAMPED = 4
+    """A stabilized Newton step, cut short."""
+    REJECTED = 5
+    """A step that was computed and not taken."""
+
+
+@record
+class Multipliers:
+    """Lagrange multipliers, in the structure of the constraints that they belong to.
+
+    At a solution `grad f + J_eq' eq + J_ineq' ineq - lower + upper = 0`, and the last three are
+    nonnegative. An absent `eq` or `ineq` has an array of size 0, and an absent bound has zeros.
+    """
+
+    eq: PyTree
+    ineq: PyTree
+    lower: PyTree
+    upper: PyTree
+
+
+@record
+class History:
+    """Arrays of length `max_iter + 1`, whose entry `k` describes the point after `k` steps.
+
+    Entries after the last iteration are NaN, and `StepKind.NONE`.
+
+    Attributes:
+        residual: The error, as in `Solution.residual`.
+        value: The objective.
+        step_length: The fraction of the Newton step that was taken.
+        kind: The `StepKind` of the step that led here.
+    """
+
+    residual: Array
+    value: Array
+    step_length: Array
+    kind: Array
+
+
+@record
+class Solution:
+    """The result of a solve. After `sweep` or `vmap`, every array has a leading batch axis.
+
+    Attributes:
+        x: The solution, in the structure of `x0`. After a failure, the best point found.
+        value: The objective at `x`.
+        multipliers: The `Multipliers` at `x`.
+        status: An integer array that compares with `Status`.
+        success: Whether `status` is `SOLVED`, which promises `residual <= 100 * tol`.
+        iterations: The number of Newton-type steps computed.
+        residual: The error in the optimality conditions of the problem as it was written.
+        history: A `History` if one was asked for, else None.
+    """
+
+    x: PyTree
+    value: Array
+    multipliers: Multipliers
+    status: Array
+    success: Array
+    iterations: Array
+    residual: Array
+    history: History | None
+
+    @property
+    def message(self) -> str:
+        """The status in words. For a batch, a line for each status that occurs. Not under `jit`."""
+        return describe(np.asarray(self.status))
+
+
+def describe(status: np.ndarray) -> str:
+    """Put one status code, or an array of them, into words."""
+    lines = []
+    for code, count in zip(*np.unique(status, return_counts=True), strict=True):
+        share = f" ({count} of {status.size})" if status.ndim else ""
+        lines.append(f"{Status(code).name}{share}: {Status(code).message}")
+    return "\n".join(lines)

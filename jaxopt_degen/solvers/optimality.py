@@ -1,0 +1,43 @@
+"""How far a point is from satisfying the optimality conditions."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_degen.problems.model import Evaluation, Model
+from jaxopt_degen.trees import all_finite, max_abs
+
+
+def violation(model: Model, rows: Array) -> Array:
+    """By how much each row fails, with its sign."""
+    return jnp.where(model.is_equality, rows, jnp.maximum(rows, 0.0))
+
+
+def complementarity(model: Model, rows: Array, y: Array) -> Array:
+    """The equalities, and `min(-row, y)` for the inequalities: 0 exactly at a solution."""
+    return jnp.where(model.is_equality, rows, jnp.minimum(-rows, y))
+
+
+def error(
+    model: Model,
+    at: Evaluation,
+    y: Array,
+    objective_scale: Array | float = 1.0,
+    row_scale: Array | float = 1.0,
+) -> Array:
+    """The error that `success` is a promise about, or infinity if anything is not finite.
+
+    With `s = max(1, |F|)`, it is the largest of the violation, `|F + J'y| / s`, any negative
+    multiplier over `s`, and `|y * row| / max(1, |objective|)` over the inequalities. If `at` and
+    `y` belong to a scaled problem, the error is that of the problem before these scales.
+    """
+    stationarity = at.stationarity(y)
+    signed = jnp.where(model.is_equality, 0.0, y)
+    # Huge multipliers can cancel by luck. Anyone who recomputes the sum sees this much roundoff.
+    roundoff = jnp.finfo(y.dtype).eps * jnp.abs(y) * at.jacobian.row_norms()
+    gradient_size = jnp.maximum(objective_scale, max_abs(at.gradient))
+    primal = jnp.abs(violation(model, at.rows)) / row_scale
+    dual = jnp.maximum(-signed * row_scale, roundoff) / gradient_size
+    gap = jnp.abs(signed * at.rows) / jnp.maximum(objective_scale, jnp.abs(at.objective))
+    by_row = jnp.maximum(primal, jnp.maximum(dual, gap))
+    largest = jnp.maximum(max_abs(by_row), max_abs(stationarity) / gradient_size)
+    return jnp.where(all_finite(at.objective, by_row, stationarity), largest, jnp.inf)

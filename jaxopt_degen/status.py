@@ -1,0 +1,57 @@
+"""How a solve ended, and what to do about it."""
+
+import enum
+
+# The code of a solve that has not ended. Users never see it.
+RUNNING = -1
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. Compare with `Solution.status`, which is an integer array."""
+
+    SOLVED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    NONFINITE = 5
+    INVALID = 6
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SOLVED: "The optimality conditions hold to the tolerance.",
+    Status.MAX_ITER: (
+        "The iteration limit was reached. Raise max_iter, start nearer to a solution, or rescale "
+        "the unknowns to similar sizes."
+    ),
+    Status.STALLED: (
+        "No step makes progress, and the tolerance is not met. The functions may not be smooth "
+        "here, the point may have no multipliers, or tol may be too tight for this problem in "
+        "this precision. Loosen tol, use float64, or try another start."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints are violated at a point where the violation cannot be reduced. Check "
+        "their signs (ineq <= 0) and the bounds. If they are not convex, try another start."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without limit over feasible points. Check its sign (it is "
+        "minimized), and look for a missing constraint or bound."
+    ),
+    Status.NONFINITE: (
+        "A function or one of its derivatives is NaN or infinite, and stepping back did not help. "
+        "Check the data and the start, and add bounds that keep x where the functions are defined."
+    ),
+    Status.INVALID: (
+        "The problem's data contradict its definition, as when lb > ub or a bound is NaN. "
+        "Correct the data."
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """A solve with `throw=True` did not succeed."""

@@ -1,0 +1,119 @@
+"""Solve one problem for each of many parameters."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_degen.problems.base import Problem
+from jaxopt_degen.problems.inputs import is_data, with_arrays
+from jaxopt_degen.solution import Solution
+from jaxopt_degen.solve import Options, Request, WarmStart, as_pair, fulfil, raise_on_failure
+from jaxopt_degen.solvers.base import Solver
+from jaxopt_degen.tracing.program import Program, trace
+from jaxopt_degen.trees import PyTree
+
+# Problems are built a block at a time, since their data can be far larger than their parameters.
+# A block holds about this many numbers of data, or as many in the Newton matrices that
+# differentiating it would form.
+_BLOCK_ENTRIES = 2**24
+
+
+def sweep(
+    make_problem: Callable[[PyTree], Problem],
+    params: PyTree,
+    solver: Solver | None = None,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    warm_start: WarmStart = None,
+    smoothing: float = 0.0,
+    history: bool = False,
+    throw: bool = False,
+) -> Solution:
+    """Solve `make_problem(p)` for each slice `p` of `params` along its leading axis.
+
+    Each problem gets its own status, and one that fails changes no other. Works under `jit` and
+    differentiation. The keyword arguments are those of `solve`.
+
+    Args:
+        make_problem: A JAX-traceable function from one slice of `params` to a problem.
+        params: A pytree of arrays whose leading axes have the same length.
+        warm_start: One start for each problem, such as the result of an earlier sweep.
+
+    Returns:
+        A `Solution` whose arrays have that leading axis.
+
+    Example:
+        >>> def make_problem(p):
+        ...     return jd.NLP(lambda x: (x - p) ** 2, 0.0, ub=2.0)
+        >>> print(jd.sweep(make_problem, jnp.array([1.0, 3.0])).x.round(3))
+        [1. 2.]
+    """
+    if not callable(make_problem):
+        raise TypeError("make_problem must be a function from one slice of params to a problem.")
+    batch = _check_batch(with_arrays(params), as_pair(warm_start))
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
+    options = Options(solver, tol, max_iter, smoothing, history, verbose=False)
+    solution = _solve_blocks(trace(_request, (make_problem, *vars(options).values()), one), batch)
+    if throw:
+        raise_on_failure(solution.status)
+    return solution
+
+
+def _request(make_problem: Callable[[PyTree], Problem], *rest: Any) -> Request:
+    *options, (param, warm_start) = rest
+    problem = make_problem(param)
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"make_problem must return a problem such as jd.NLP(...), not a "
+            f"{type(problem).__name__}."
+        )
+    return Options(*options).request(problem, warm_start)
+
+
+def _check_batch(params: PyTree, warm_start: PyTree) -> PyTree:
+    leaves = jax.tree.leaves(params)
+    if not leaves or not all(is_data(leaf) and jnp.ndim(leaf) > 0 for leaf in leaves):
+        raise ValueError(
+            "params must hold arrays with a leading axis, one entry for each problem. Let "
+            "make_problem close over whatever the problems share."
+        )
+    counts = sorted({len(leaf) for leaf in leaves})
+    if len(counts) > 1:
+        raise ValueError(
+            f"params has leading axes of lengths {counts}. Give every array one entry for each "
+            "problem."
+        )
+    if any(jnp.shape(leaf)[:1] != (counts[0],) for leaf in jax.tree.leaves(warm_start)):
+        raise ValueError(
+            f"warm_start must have a leading axis of length {counts[0]}, like params. Give one "
+            "start for each problem."
+        )
+    return jax.tree.map(jnp.asarray, (params, warm_start))
+
+
+@jax.jit
+def _solve_blocks(make_request: Program, batch: PyTree) -> Solution:
+    solve_block = jax.vmap(lambda one: fulfil(make_request(one)))
+    count = len(jax.tree.leaves(batch)[0])
+    model = make_request.outputs.model
+    entries = sum(leaf.size for leaf in jax.tree.leaves(model))
+    entries = max(entries, (model.x0.size + model.row_count) ** 2)
+    blocks = -(-count * entries // _BLOCK_ENTRIES)
+    if blocks <= 1:
+        return solve_block(batch)
+    size = -(-count // blocks)
+
+    # The last block overlaps the one before it, so that nothing is padded or copied.
+    def solve_next(results: Solution, start: jax.Array) -> tuple[Solution, None]:
+        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
+        paste = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(paste, results, solve_block(jax.tree.map(cut, batch))), None
+
+    one = jax.eval_shape(lambda: fulfil(make_request(jax.tree.map(lambda leaf: leaf[0], batch))))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
+    return lax.scan(solve_next, empty, jnp.minimum(jnp.arange(0, count, size), count - size))[0]

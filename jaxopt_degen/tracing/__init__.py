@@ -1,0 +1,1 @@
+"""Turn Python functions into programs that `jit` recognizes from one call to the next."""
