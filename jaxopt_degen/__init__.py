@@ -3,7 +3,8 @@
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.solution import History, Multipliers, Solution, StepKind
 from jaxopt_degen.solve import solve
-from jaxopt_degen.solvers.interior_point import InteriorPoint
+from jaxopt_degen.solvers.nonlinear.interior_point import InteriorPoint
+from jaxopt_degen.solvers.nonlinear.sqp import StabilizedSQP
 from jaxopt_degen.status import SolveError, Status
 from jaxopt_degen.sweep import sweep
 
@@ -14,6 +15,7 @@ __all__ = [
     "Multipliers",
     "Solution",
     "SolveError",
+    "StabilizedSQP",
     "Status",
     "StepKind",
     "solve",

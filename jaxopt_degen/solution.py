@@ -23,7 +23,17 @@ class StepKind(enum.IntEnum):
     DAMPED = 4
     """A stabilized Newton step, cut short."""
     REJECTED = 5
-    """A step that was computed and not taken."""
+    """A step that was computed and not taken, or that led back to an earlier point."""
+    FAST = 6
+    """A path-following step that cut the complementarity gap to a fifth or less."""
+    SAFE = 7
+    """A path-following step that kept near the central path."""
+    ACTIVE_SET = 8
+    """A stabilized Newton step of unit length on the rows identified as active."""
+    SQP = 9
+    """A line search along the solution of the stabilized quadratic subproblem."""
+    ESCAPE = 10
+    """A move away from a point where the derivatives show no way forward."""
 
 
 @record

@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxopt_degen.problems.base import Problem
+from jaxopt_degen.problems.base import Flattened, Problem, flatten
 from jaxopt_degen.problems.inputs import is_data, with_arrays
+from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Solution
-from jaxopt_degen.solve import Options, Request, WarmStart, as_pair, fulfil, raise_on_failure
+from jaxopt_degen.solve import raise_on_failure, solve_one
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.tracing.program import Program, trace
 from jaxopt_degen.trees import PyTree
@@ -55,24 +55,21 @@ def sweep(
     """
     if not callable(make_problem):
         raise TypeError("make_problem must be a function from one slice of params to a problem.")
-    batch = _check_batch(with_arrays(params), as_pair(warm_start))
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
-    options = Options(solver, tol, max_iter, smoothing, history, verbose=False)
-    solution = _solve_blocks(trace(_request, (make_problem, *vars(options).values()), one), batch)
+    params, starts = _check_batch(with_arrays(params), as_pair(warm_start))
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), params)
+    build = trace(_build, (make_problem,), one)
+    settings = check_settings(build.outputs, solver, tol, max_iter, smoothing, history, False)
+    solution = _solve_blocks(build, (params, starts), settings)
     if throw:
         raise_on_failure(solution.status)
     return solution
 
 
-def _request(make_problem: Callable[[PyTree], Problem], *rest: Any) -> Request:
-    *options, (param, warm_start) = rest
+def _build(make_problem: Callable[[PyTree], Problem], param: PyTree) -> Flattened:
     problem = make_problem(param)
     if not isinstance(problem, Problem):
-        raise TypeError(
-            f"make_problem must return a problem such as jd.NLP(...), not a "
-            f"{type(problem).__name__}."
-        )
-    return Options(*options).request(problem, warm_start)
+        raise TypeError(f"make_problem must return a problem, not a {type(problem).__name__}.")
+    return flatten(problem)
 
 
 def _check_batch(params: PyTree, warm_start: PyTree) -> PyTree:
@@ -97,10 +94,10 @@ def _check_batch(params: PyTree, warm_start: PyTree) -> PyTree:
 
 
 @jax.jit
-def _solve_blocks(make_request: Program, batch: PyTree) -> Solution:
-    solve_block = jax.vmap(lambda one: fulfil(make_request(one)))
+def _solve_blocks(build: Program, batch: PyTree, settings: Settings) -> Solution:
+    solve_block = jax.jit(jax.vmap(lambda one: solve_one(build, one[0], one[1], settings)))
     count = len(jax.tree.leaves(batch)[0])
-    model = make_request.outputs.model
+    model = build.outputs.model
     entries = sum(leaf.size for leaf in jax.tree.leaves(model))
     entries = max(entries, (model.x0.size + model.row_count) ** 2)
     blocks = -(-count * entries // _BLOCK_ENTRIES)
@@ -114,6 +111,6 @@ def _solve_blocks(make_request: Program, batch: PyTree) -> Solution:
         paste = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(paste, results, solve_block(jax.tree.map(cut, batch))), None
 
-    one = jax.eval_shape(lambda: fulfil(make_request(jax.tree.map(lambda leaf: leaf[0], batch))))
-    empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
+    block = jax.eval_shape(solve_block, jax.tree.map(lambda leaf: leaf[:size], batch))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), block)
     return lax.scan(solve_next, empty, jnp.minimum(jnp.arange(0, count, size), count - size))[0]

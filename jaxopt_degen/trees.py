@@ -1,6 +1,7 @@
 """Frozen records that JAX can carry, and the few operations every layer needs on them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -27,9 +28,24 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def blank(function: Callable[[], T]) -> T:
+    """Zeros in the form of `function`'s result, to start a loop that will compute it."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
+
+
 def max_abs(vector: Array) -> Array:
     """The infinity norm, which is 0 for an empty vector."""
     return jnp.max(jnp.abs(vector), initial=0.0)
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean norm."""
+    return jnp.sqrt(jnp.sum(vector * vector))
+
+
+def epsilon(array: Array) -> float:
+    """The machine precision of an array's dtype."""
+    return float(jnp.finfo(array.dtype).eps)
 
 
 def all_finite(*arrays: Array) -> Array:

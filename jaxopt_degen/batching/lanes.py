@@ -10,7 +10,7 @@ It computes what `jax.vmap` does, with two differences that decide a solver's sp
 
 import dataclasses
 import functools
-import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxopt_degen.batching import lanes_last
 from jaxopt_degen.trees import PyTree
 
 # Calls that only wrap a jaxpr, with the parameter that holds it. Nothing differentiates the lanes,
@@ -30,9 +31,6 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-
-# A contraction of at most this length is written out, which XLA fuses and vectorizes over lanes.
-_LONGEST_UNROLLED = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,53 +110,71 @@ class Lanes:
         if not any(value.varies for value in inputs):
             return [_Value(array, False) for array in bind(*arrays)]
         if name == "while":
-            results = self._while(params, live, inputs)
-        elif name == "cond" and inputs[0].varies:
-            results = self._cond(equation, live, inputs)
-        elif name == "dot_general" and self.axis == -1 and _is_short(equation):
-            shapes = [atom.aval for atom in equation.invars]
-            return self._run(
-                jax.make_jaxpr(functools.partial(_unrolled_dot, equation))(*shapes), live, inputs
-            )
-        else:
-            axes = [self.axis if value.varies else None for value in inputs]
-            results = jax.vmap(bind, tuple(axes), self.axis)(*arrays)
+            return self._while(params, live, inputs)
+        if name == "cond" and inputs[0].varies:
+            return self._cond(params["branches"], live, inputs)
+        varies = [value.varies for value in inputs]
+        results = lanes_last.apply(equation, arrays, varies, self.count) if self.axis else None
+        if results is None:
+            axes = tuple(self.axis if flag else None for flag in varies)
+            results = jax.vmap(bind, axes, self.axis)(*arrays)
         return [_Value(array, True) for array in results]
 
-    def _cond(self, equation: JaxprEqn, live: Array, inputs: list[_Value]) -> list[Array]:
+    def _cond(
+        self, branches: Sequence[ClosedJaxpr], live: Array, inputs: list[_Value]
+    ) -> list[_Value]:
         index, *operands = inputs
-        results = [jnp.zeros(self.shape(v.aval.shape), v.aval.dtype) for v in equation.outvars]
-        for number, branch in enumerate(equation.params["branches"]):
-            chosen = index.array == number
+        # The shortest branch always runs. It is the one that does nothing, if there is one.
+        usual = min(range(len(branches)), key=lambda k: len(branches[k].jaxpr.eqns))
 
-            def take(
-                others: list[Array], branch: Any = branch, chosen: Array = chosen
-            ) -> list[Array]:
-                mine = map(self._spread, self._run(branch, live & chosen, operands))
-                return [self.where(chosen, a, b) for a, b in zip(mine, others, strict=True)]
+        def run(number: int) -> list[Array]:
+            chosen = live & (index.array == number)
+            return [self._spread(value) for value in self._run(branches[number], chosen, operands)]
 
-            if branch.jaxpr.eqns:
-                results = lax.cond(jnp.any(live & chosen), take, lambda others: others, results)
-            else:
-                results = take(results)
-        return results
+        def overrule(number: int, others: list[Array]) -> list[Array]:
+            return list(
+                map(functools.partial(self.where, index.array == number), run(number), others)
+            )
 
-    def _while(self, params: dict[str, Any], live: Array, inputs: list[_Value]) -> list[Array]:
+        results = run(usual)
+        for number in sorted(set(range(len(branches))) - {usual}):
+            needed = jnp.any(live & (index.array == number))
+            results = lax.cond(
+                needed, functools.partial(overrule, number), lambda same: same, results
+            )
+        return [_Value(array, True) for array in results]
+
+    def _while(self, params: dict[str, Any], live: Array, inputs: list[_Value]) -> list[_Value]:
+        test, body = params["cond_jaxpr"], params["body_jaxpr"]
         a, b = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        flags = [value.varies for value in inputs]
+        carried, before = flags[b:], None
+        while carried != before:
+            before = carried
+            carried = list(map(operator.or_, before, _varying(body, flags[a:b] + before)))
+        # If all lanes take the same number of turns, a counter stays shared and nothing is masked.
+        (diverges,) = _varying(test, flags[:a] + carried)
+        carried = [flag or diverges for flag in carried]
+
+        def arrays(values: Sequence[_Value]) -> list[Array]:
+            pairs = zip(values, carried, strict=True)
+            return [self._spread(value) if flag else value.array for value, flag in pairs]
 
         def continues(live: Array, carry: list[Array]) -> Array:
-            operands = inputs[:a] + [_Value(array, True) for array in carry]
-            return live & self._spread(self._run(params["cond_jaxpr"], live, operands)[0])
+            (going,) = self._run(test, live, inputs[:a] + list(map(_Value, carry, carried)))
+            return live & self._spread(going) if diverges else going.array
 
         def turn(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             going, carry = state
-            operands = inputs[a:b] + [_Value(array, True) for array in carry]
-            following = map(self._spread, self._run(params["body_jaxpr"], going, operands))
-            carry = [self.where(going, new, old) for new, old in zip(following, carry, strict=True)]
-            return continues(going, carry), carry
+            operands = inputs[a:b] + list(map(_Value, carry, carried))
+            following = arrays(self._run(body, going if diverges else live, operands))
+            if diverges:
+                following = list(map(functools.partial(self.where, going), following, carry))
+            return continues(going if diverges else live, following), following
 
-        carry = [self._spread(value) for value in inputs[b:]]
-        return lax.while_loop(lambda s: jnp.any(s[0]), turn, (continues(live, carry), carry))[1]
+        carry = arrays(inputs[b:])
+        _, carry = lax.while_loop(lambda s: jnp.any(s[0]), turn, (continues(live, carry), carry))
+        return list(map(_Value, carry, carried))
 
 
 def _needed(jaxpr: Any) -> list[JaxprEqn]:
@@ -172,24 +188,10 @@ def _needed(jaxpr: Any) -> list[JaxprEqn]:
     return kept[::-1]
 
 
-def _is_short(equation: JaxprEqn) -> bool:
-    (summed, _), _ = equation.params["dimension_numbers"]
-    return 0 < math.prod(equation.invars[0].aval.shape[k] for k in summed) <= _LONGEST_UNROLLED
-
-
-def _unrolled_dot(equation: JaxprEqn, left: Array, right: Array) -> Array:
-    """`dot_general` as a sum of outer products."""
-    summed, batch = equation.params["dimension_numbers"]
-    result = equation.outvars[0].aval
-    factors = []
-    position = len(batch[0])
-    for array, own_summed, own_batch in zip((left, right), summed, batch, strict=True):
-        free = [k for k in range(array.ndim) if k not in (*own_summed, *own_batch)]
-        array = array.astype(result.dtype).transpose(*own_summed, *own_batch, *free)
-        length = math.prod(array.shape[: len(own_summed)])
-        array = array.reshape(length, *array.shape[len(own_summed) :])
-        axes = [*range(len(own_batch)), *range(position, position + len(free))]
-        position += len(free)
-        terms = (lax.index_in_dim(array, k, keepdims=False) for k in range(length))
-        factors.append([lax.broadcast_in_dim(term, result.shape, axes) for term in terms])
-    return functools.reduce(lax.add, map(lax.mul, *factors))
+def _varying(closed: ClosedJaxpr, inputs: list[bool]) -> list[bool]:
+    """Which outputs may differ between lanes, if these inputs do."""
+    varying = {var for var, flag in zip(closed.jaxpr.invars, inputs, strict=True) if flag}
+    for equation in closed.jaxpr.eqns:
+        if any(not isinstance(atom, Literal) and atom in varying for atom in equation.invars):
+            varying.update(equation.outvars)
+    return [not isinstance(atom, Literal) and atom in varying for atom in closed.jaxpr.outvars]

@@ -5,7 +5,6 @@ the next problems. A slow problem so keeps one lane busy and delays no other.
 """
 
 import functools
-import os
 from collections.abc import Callable
 
 import jax
@@ -18,17 +17,16 @@ from jaxopt_degen.solvers.loop import Loop, Outcome, Run, Task
 from jaxopt_degen.trees import record
 
 # A CPU's pool holds about this many matrix entries, so that an iteration stays in the L2 cache.
-_CPU_ENTRIES = int(os.environ.get("JD_ENTRIES", 2**15))
+_CPU_ENTRIES = 2**15
 
 # Other devices are limited by memory, and want as many lanes as it holds.
 _ACCELERATOR_ENTRIES = 2**26
 
-# With more lanes a kernel's launch is already a small part of its time. With fewer than the least,
-# it is large enough a problem for that to hold anyway.
-_MOST_CPU_LANES = int(os.environ.get("JD_LANES", 256))
+# With this many lanes, launching a kernel is a small part of its time even for the least problem.
+_MOST_CPU_LANES = 256
 
 # Up to this many matrix entries in a problem, vectorizing across lanes beats doing it within one.
-_LANES_LAST_ENTRIES = int(os.environ.get("JD_LAST", 600))
+_LANES_LAST_ENTRIES = 600
 
 # Lanes are refilled when no more than this share is still running. Refilling costs about half an
 # iteration of the whole pool, so it should not be done for a few lanes.

@@ -2,15 +2,30 @@
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Assembled, Jacobian, Method
 from jaxopt_degen.trees import all_finite, record
 
+# Products of matrices up to this size are written as sums, which XLA fuses with their neighbours.
+_LARGEST_FUSED = 12
+
+# Up to this size the factorization is written out. Compiling it takes time quadratic in the size,
+# and beyond this LAPACK runs as fast.
+_LARGEST_INVERTED = 12
+
 
 def _product(a: Array, b: Array) -> Array:
+    if max(a.shape + b.shape) <= _LARGEST_FUSED:
+        if b.ndim == 1:
+            return jnp.sum(a * b[None, :], axis=1)
+        if a.ndim == 1:
+            return jnp.sum(a[:, None] * b, axis=0)
+        return jnp.sum(a.T[:, :, None] * b[:, None, :], axis=0)
     # GPUs otherwise multiply float32 at a precision that no refinement recovers from.
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -63,7 +78,9 @@ class _Condensed:
 
     matrix: Array
 
-    def factor(self, shift: Array) -> _Cholesky:
+    def factor(self, shift: Array) -> _Cholesky | _Inverted:
+        if self.matrix.shape[0] <= _LARGEST_INVERTED:
+            return _invert(_plus_diagonal(self.matrix, shift))
         lower = lax.linalg.cholesky(_plus_diagonal(self.matrix, shift), symmetrize_input=False)
         return _Cholesky(lower, all_finite(lower[-1]))
 
@@ -78,6 +95,46 @@ class _Cholesky:
     ) -> tuple[Array, Array]:
         dx = jsl.cho_solve((self.lower, True), primal + jacobian.transpose_times(weights * dual))
         return dx, weights * (jacobian.times(dx) - dual)
+
+
+@record
+class _Inverted:
+    """The inverse of the Cholesky factor, with which a solve is two products."""
+
+    inverse: Array
+    ok: Array
+
+    def solve(
+        self, jacobian: Jacobian, weights: Array, primal: Array, dual: Array
+    ) -> tuple[Array, Array]:
+        right = primal + jacobian.transpose_times(weights * dual)
+        dx = _product(_product(self.inverse, right), self.inverse)
+        return dx, weights * (jacobian.times(dx) - dual)
+
+
+@jax.jit
+def _invert(matrix: Array) -> _Inverted:
+    """Factor as `L L'` and invert `L`, written out row by row.
+
+    Packed row `k` holds that of `L^-1` up to the diagonal, and that of `L'` after it. Each ends in
+    a division, which XLA computes once, where it would copy cheaper work into all the later rows.
+    """
+    size = matrix.shape[0]
+    index = np.arange(size)
+    zeros = jnp.zeros(size, matrix.dtype)
+    packed: list[Array] = []
+    for k in range(size):
+        row, pivot = lax.select(index > k, matrix[k], zeros), matrix[k, k]
+        for j, earlier in enumerate(packed):
+            entry = lax.index_in_dim(earlier, k, keepdims=False)
+            row -= entry * lax.select((index <= j) | (index > k), earlier, zeros)
+            pivot -= entry * entry
+        # The diagonal is root / pivot, as XLA turns a division by one number into a product.
+        root = jnp.sqrt(pivot)
+        packed.append(jnp.where(index == k, root, row) / jnp.where(index == k, pivot, root))
+    inverse = jnp.where(index[:, None] >= index[None, :], jnp.stack(packed), 0.0)
+    # A pivot that is not positive makes every later one NaN, or the last row infinite.
+    return _Inverted(inverse, all_finite(packed[-1]))
 
 
 @record

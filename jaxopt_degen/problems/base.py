@@ -8,7 +8,7 @@ import jax
 from jaxopt_degen.problems.inputs import is_data
 from jaxopt_degen.problems.layout import Layout
 from jaxopt_degen.problems.model import Model
-from jaxopt_degen.trees import PyTree
+from jaxopt_degen.trees import PyTree, record, static
 
 
 def separate(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
@@ -57,3 +57,16 @@ class Problem(abc.ABC):
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._fields)
         return f"{type(self).__name__}({fields})"
+
+
+@record
+class Flattened:
+    """A problem as solvers take it, with the way back to the user's pytrees."""
+
+    model: Model
+    layout: Layout
+    kind: type[Problem] = static()
+
+
+def flatten(problem: Problem) -> Flattened:
+    return Flattened(*problem._flatten(), type(problem))

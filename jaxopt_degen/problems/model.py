@@ -7,7 +7,7 @@ operator and `J` is the Jacobian of the rows
 
 stacked in that order, with `y` nonnegative and complementary to the inequalities. A block of
 bounds that the user did not give has no rows. Since data may be traced, two more cases are masks
-and not shapes: a row at `-INFINITY` is absent, and an unknown with `lb == ub` has its lower row
+and not shapes: a row below `-INFINITY` is absent, and an unknown with `lb == ub` has its lower row
 as an equality and its upper row absent.
 """
 
@@ -92,7 +92,8 @@ class Model(abc.ABC):
             blocks.append(x - jnp.where(self.fixed, jnp.inf, self.ub))
         rows = jnp.concatenate(blocks)
         # Absent rows are kept finite, so that their product with a multiplier of 0 is 0.
-        return objective, jnp.where((rows < -INFINITY) & ~self.is_equality, -INFINITY, rows)
+        lowest = -(float(jnp.finfo(rows.dtype).max) ** 0.5)
+        return objective, jnp.where((rows < lowest) & ~self.is_equality, lowest, rows)
 
     def evaluate(self, x: Array) -> Evaluation:
         """The objective, all rows, and their first derivatives."""

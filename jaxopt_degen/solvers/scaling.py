@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.linalg.matrix import Jacobian, Matrix
 from jaxopt_degen.problems.model import Evaluation, Model, Point
 from jaxopt_degen.solvers import optimality
-from jaxopt_degen.trees import max_abs, record, select
+from jaxopt_degen.trees import max_abs, record
 
 # A function whose gradient is within this range is left as it is. Other functions are brought to
 # the nearer end, so that one written in other units is solved in the same way.
@@ -33,7 +33,7 @@ class Scaling:
     def apply(self, at: Evaluation) -> Evaluation:
         # Bounds are never scaled, and stay constants that the compiler folds.
         general, _ = at.jacobian.split(self.rows)
-        jacobian = type(at.jacobian)(at.jacobian.matrix.scaled(general), at.jacobian.bounds)
+        jacobian = Jacobian(at.jacobian.matrix.scaled(general), at.jacobian.bounds)
         return Evaluation(
             self.objective * at.objective,
             self.objective * at.gradient,
@@ -96,9 +96,8 @@ def probe(model: Model, x: Array) -> Array:
     return jnp.clip(moved, (x + lb) / 2, (x + ub) / 2)
 
 
-def choose_scaling(model: Model, x: Array, at: Evaluation) -> Scaling:
-    """Scale by the gradients at `x`, where the model's evaluation is `at`."""
-    nearby = model.evaluate(probe(model, x))
+def choose_scaling(model: Model, at: Evaluation, nearby: Evaluation) -> Scaling:
+    """Scale by the gradients at the start, and `nearby` at its `probe`."""
 
     def factor(slope: Array, slope_nearby: Array) -> Array:
         # A gradient can be small by chance, as at a warm start, so scaling up takes both.

@@ -15,7 +15,7 @@ from jaxopt_degen.tracing.snapshot import snapshot
 from jaxopt_degen.trees import PyTree, record, static
 
 # Enough for the problems that one process alternates between. Evicting one costs a new trace.
-_CACHE_SIZE = 256
+_CACHE_SIZE = 64
 
 
 class _Code:
@@ -69,7 +69,7 @@ def trace(function: Callable[..., PyTree], fixed: tuple[Any, ...], *args: PyTree
 
     The trace is reused while `fixed` is equal and nothing that it can read has changed.
     """
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), args)
+    shapes = jax.tree.map(_shape_of, args)
     leaves, structure = jax.tree.flatten(shapes)
     key = function, fingerprint(fixed), structure, tuple(leaves), jax.config.read("jax_enable_x64")
     with _lock:
@@ -84,6 +84,13 @@ def trace(function: Callable[..., PyTree], fixed: tuple[Any, ...], *args: PyTree
         if len(_cache) > _CACHE_SIZE:
             _cache.popitem(last=False)
     return entry.program
+
+
+def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return leaf
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def _trace(function: Callable[..., PyTree], shapes: tuple[PyTree, ...]) -> Program:

@@ -4,6 +4,7 @@
 the function reads. In a solver that would be the answer to another problem, marked as a success.
 """
 
+import dataclasses
 import functools
 import types
 from collections.abc import Hashable, Iterator
@@ -11,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxopt_degen.tracing.fingerprint import Identity, fingerprint
 
@@ -23,7 +25,7 @@ _MOST_OBJECTS = 2000
 
 def snapshot(root: Any) -> Hashable:
     """The state that `root` can read: its closure, the globals it names, and what they hold."""
-    state: list[Hashable] = []
+    state: list[Any] = []
     seen: dict[int, Any] = {}
     names: set[str] = set()
     pending = [root]
@@ -36,9 +38,7 @@ def snapshot(root: Any) -> Hashable:
         elif isinstance(value, int | float | str | np.generic):
             state.append((type(value), fingerprint(value)))
         else:
-            # Containers compare by content, since the caller builds some anew for each call.
-            is_container = isinstance(value, tuple | list | dict | types.MethodType)
-            state.append(type(value) if is_container else Identity(value))
+            state.append(type(value) if _is_container(value) else Identity(value))
             if id(value) not in seen or isinstance(value, types.ModuleType):
                 seen[id(value)] = value
                 contents = list(_contents(value, names, seen))
@@ -47,12 +47,20 @@ def snapshot(root: Any) -> Hashable:
     return tuple(state)
 
 
+def _is_container(value: Any) -> bool:
+    """Whether to compare by content alone, as for what a caller builds anew for each call."""
+    is_record = dataclasses.is_dataclass(value) and not isinstance(value, type)
+    return is_record or isinstance(value, tuple | list | dict | types.MethodType | PyTreeDef)
+
+
 def _contents(value: Any, names: set[str], seen: dict[int, Any]) -> Iterator[Any]:
     """What can be read through `value`. `names` gathers the names that the code so far uses."""
     if isinstance(value, tuple | list | set | frozenset):
         yield from value
     elif isinstance(value, dict):
         yield from (*value.keys(), *value.values())
+    elif isinstance(value, PyTreeDef):
+        yield from (value.node_data(), value.children())
     elif isinstance(value, functools.partial):
         yield from (value.func, value.args, value.keywords)
     elif isinstance(value, types.MethodType):

@@ -1,0 +1,104 @@
+"""Check the options that `solve` and `sweep` share, and fill in their defaults."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_degen.problems.base import Flattened, Problem
+from jaxopt_degen.problems.inputs import check_real
+from jaxopt_degen.solution import Multipliers, Solution
+from jaxopt_degen.solvers.base import Solver
+from jaxopt_degen.solvers.loop import Loop
+from jaxopt_degen.solvers.nonlinear.interior_point import InteriorPoint
+from jaxopt_degen.solvers.nonlinear.sqp import StabilizedSQP
+from jaxopt_degen.trees import PyTree, record, static
+
+WarmStart = Solution | tuple[PyTree, Multipliers] | None
+
+# A problem's default is the first of these that takes it.
+_SOLVERS: tuple[Solver, ...] = (InteriorPoint(), StabilizedSQP())
+
+# float32 has seven digits, and sums of a few terms of size 10 lose two of them.
+_DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
+
+
+@record
+class Settings:
+    """`tol` and `max_iter` are data, so that changing them compiles nothing."""
+
+    tol: Any
+    max_iter: Any
+    loop: Loop = static()
+
+
+def check_settings(
+    problem: Flattened,
+    solver: Solver | None,
+    tol: Any,
+    max_iter: Any,
+    smoothing: float,
+    history: bool,
+    verbose: bool,
+) -> Settings:
+    """The settings for a problem, of which only the shapes need be known."""
+    if smoothing != 0:
+        raise NotImplementedError("smoothing is not available. Leave it at 0.")
+    solver = _choose_solver(solver, problem.kind)
+    max_iter = _check_max_iter(solver._default_max_iter if max_iter is None else max_iter, history)
+    loop = Loop(solver, max_iter + 1 if history else 0, bool(verbose))
+    return Settings(_check_tol(tol, problem.model.x0.dtype), max_iter, loop)
+
+
+def as_pair(warm_start: WarmStart) -> tuple[PyTree, Multipliers] | None:
+    """A warm start of either kind as `(x, Multipliers)`."""
+    if warm_start is None:
+        return None
+    if isinstance(warm_start, Solution):
+        return warm_start.x, warm_start.multipliers
+    is_pair = isinstance(warm_start, tuple | list) and len(warm_start) == 2
+    if not is_pair or not isinstance(warm_start[1], Multipliers):
+        raise TypeError(
+            "warm_start must be a Solution or a pair (x, jd.Multipliers(...)). To start from a "
+            "point without multipliers, give it as the problem's x0."
+        )
+    return check_real(tuple(warm_start), "warm_start")
+
+
+def _choose_solver(solver: Solver | None, kind: type[Problem]) -> Solver:
+    suitable = [candidate for candidate in _SOLVERS if issubclass(kind, candidate._takes)]
+    if solver is None:
+        return suitable[0]
+    if isinstance(solver, Solver) and issubclass(kind, solver._takes):
+        return solver
+    names = " or ".join(f"jd.{type(candidate).__name__}()" for candidate in suitable)
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an instance such as {names}, not {solver!r}.")
+    raise TypeError(f"solver={solver!r} does not take a jd.{kind.__name__}. Use {names}.")
+
+
+def _check_tol(tol: Any, dtype: np.dtype) -> Any:
+    if tol is None:
+        return _DEFAULT_TOL[dtype]
+    if isinstance(tol, jax.core.Tracer):
+        return tol
+    if np.ndim(tol) != 0 or isinstance(tol, str) or not 0 < tol < np.inf:
+        raise ValueError(f"tol must be a positive number, not {tol!r}.")
+    eps = np.finfo(dtype).eps
+    if tol < eps:
+        wider = ', or use float64 with jax.config.update("jax_enable_x64", True)'
+        raise ValueError(
+            f"tol={tol:g} is below the precision of {dtype}, which is {eps:.1e}. Raise tol"
+            f"{wider if dtype == np.float32 else ''}."
+        )
+    return float(tol)
+
+
+def _check_max_iter(max_iter: Any, history: bool) -> Any:
+    if isinstance(max_iter, jax.core.Tracer):
+        if history:
+            raise TypeError("max_iter sets the length of the history, so it cannot be traced.")
+        return max_iter
+    if np.ndim(max_iter) != 0 or isinstance(max_iter, str) or max_iter < 0 or max_iter % 1 != 0:
+        raise ValueError(f"max_iter must be a whole number of at least 0, not {max_iter!r}.")
+    return min(int(max_iter), np.iinfo(np.int32).max)

@@ -1,0 +1,180 @@
+"""Find the active rows and their multipliers where strict complementarity cannot tell them.
+
+This solves the subproblem of Wright's stabilized SQP, (16) in its paper: with `W = diag(weights)`,
+
+    F + H dx + J' y+ = 0,    y+ = y + W (rows + J dx), cut off at 0 for the inequalities.
+
+A round guesses the active rows and solves the linear system (17) on them. If a multiplier comes out
+negative or a row violated, the guess was wrong and the next round corrects it. So a weakly active
+row lands on either side harmlessly, and dependent rows share out their multipliers without one
+going negative. The step converges quadratically with neither strict complementarity nor
+independent rows (Hager, *Stabilized sequential quadratic programming*), and needs no symmetry.
+"""
+
+from dataclasses import replace
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_degen.linalg.matrix import Matrix, Method
+from jaxopt_degen.linalg.newton import NewtonSystem
+from jaxopt_degen.problems.model import Evaluation, Model, Point
+from jaxopt_degen.solvers.convexify import convexify
+from jaxopt_degen.solvers.stabilization import least_compliance, rigid_weight
+from jaxopt_degen.trees import epsilon, max_abs, record
+
+# Rounds that jump to the solution on their guess. That mends many rows at once but can cycle, so
+# later rounds search along the way there.
+_JUMPS = 3
+
+# Enough near a solution, where a wrong guess concerns a few rows.
+LOCAL_ROUNDS = 8
+
+# A sign that is wrong by this times distance^2 is within the error of the step, and left alone.
+_SLACK = 0.1
+
+# The search is Newton's method on a piecewise linear function, kept within a bracket.
+_MOST_SEARCH_STEPS = 20
+
+
+# The last two points, the two ends, and the count of steps.
+_Bracket = tuple[Array, Array, Array, Array, Array]
+
+
+@record
+class Subproblem:
+    """The linearized conditions around multipliers `y`.
+
+    Attributes:
+        at: The gradient, rows and Jacobian. The objective is not used.
+        weights: The inverse of each row's stabilization, and 0 for an absent row.
+        paired: Which rows are inequalities.
+        base: What is added to the Hessian's diagonal before any shift for convexity.
+    """
+
+    hessian: Matrix
+    at: Evaluation
+    y: Array
+    weights: Array
+    paired: Array
+    base: Array
+
+    @classmethod
+    def at_point(
+        cls,
+        model: Model,
+        hessian: Matrix,
+        at: Evaluation,
+        point: Point,
+        paired: Array,
+        delta: Array,
+    ) -> Self:
+        """The subproblem with its rows stabilized by `delta`, or by the least that is safe."""
+        fixed = model.is_bound & model.is_equality
+        rigid = jnp.where(fixed, rigid_weight(delta), jnp.zeros_like(point.y))
+        compliance = jnp.maximum(delta, least_compliance(hessian, at, point.x, point.y, rigid))
+        weights = jnp.where((paired | model.is_equality) & ~fixed, 1 / compliance, rigid)
+        return cls(hessian, at, point.y, weights, paired, jnp.zeros((), weights.dtype))
+
+    def system(self, active: Array) -> NewtonSystem:
+        """The linear system on these rows."""
+        return NewtonSystem(self.hessian, self.at.jacobian, jnp.where(active, self.weights, 0.0))
+
+    def multipliers(self, last: "Round") -> Array:
+        """`y+`."""
+        return jnp.where(self.paired, jnp.maximum(last.estimate, 0.0), last.estimate)
+
+
+@record
+class Round:
+    """A point of the subproblem, and its solution once `consistent`.
+
+    Attributes:
+        estimate: `y + W (rows + J dx)`, before it is cut off.
+        active: The guess for the next round.
+        shift: What the Hessian has needed so far to be positive definite along the active rows.
+    """
+
+    dx: Array
+    estimate: Array
+    active: Array
+    shift: Array
+    consistent: Array
+    count: Array
+
+
+def identify(rows: Array, y: Array, paired: Array) -> Array:
+    """The first guess: the equalities, and the rows whose multiplier exceeds their slack."""
+    return ~paired | (y + rows > 0)
+
+
+def solve(
+    subproblem: Subproblem,
+    distance: Array,
+    most_rounds: int,
+    last_shift: Array,
+    method: Method = Method.DEFINITE,
+) -> Round:
+    """Solve the subproblem, as exactly as a step from this `distance` to a solution needs."""
+    at, y, weights, paired = subproblem.at, subproblem.y, subproblem.weights, subproblem.paired
+    slack = _SLACK * distance * jnp.minimum(distance, _SLACK)
+    roundoff = 10 * epsilon(y)
+
+    def improve(current: Round) -> Round:
+        active = current.active & (weights > 0)
+        system = subproblem.system(active)
+        matrix = system.assemble(method)
+        factors, shift = convexify(matrix, subproblem.base, last_shift, current.shift)
+        held = jnp.where(active, y, 0.0)
+        dx, dy = system.solve(factors, subproblem.base + shift, -at.stationarity(held), -at.rows)
+        rows = at.rows + at.jacobian.times(dx)
+        estimate = jnp.where(active, held + dy, y + weights * rows)
+        negative = estimate < -(slack + roundoff * max_abs(held))
+        violated = estimate > weights * (slack + roundoff * max_abs(dx))
+        wrong = paired & jnp.where(active, negative, violated)
+        # A row that is left out keeps no multiplier, though within `slack` its estimate has one.
+        settled = jnp.where(active | wrong, estimate, jnp.minimum(estimate, 0.0))
+        target = Round(dx, settled, active, shift, ~jnp.any(wrong), current.count + 1)
+        searches = ~target.consistent & (current.count >= _JUMPS) & (shift == current.shift)
+        reached = lax.cond(searches, lambda: _search(subproblem, current, target), lambda: target)
+        return replace(reached, active=~paired | (reached.estimate > 0))
+
+    zero = jnp.zeros_like(at.gradient)
+    first = Round(
+        zero,
+        y,
+        identify(at.rows, y, paired),
+        jnp.zeros_like(last_shift),
+        jnp.bool_(False),
+        jnp.int32(0),
+    )
+    return lax.while_loop(lambda r: ~r.consistent & (r.count < most_rounds), improve, first)
+
+
+def _search(subproblem: Subproblem, start: Round, target: Round) -> Round:
+    """The point between two rounds at which the subproblem's objective stops falling."""
+    along, change = target.dx - start.dx, target.estimate - start.estimate
+    shift = subproblem.base + target.shift
+    rows = subproblem.at.jacobian.times(along)
+    pull = subproblem.at.gradient + subproblem.hessian.times(start.dx) + shift * start.dx
+    offset = jnp.sum(along * pull)
+    curvature = jnp.sum(along * (subproblem.hessian.times(along) + shift * along))
+
+    def narrow(carry: _Bracket) -> _Bracket:
+        _, t, low, high, count = carry
+        estimate = start.estimate + t * change
+        active = ~subproblem.paired | (estimate > 0)
+        slope = offset + t * curvature + jnp.sum(jnp.where(active, rows * estimate, 0.0))
+        low, high = jnp.where(slope < 0, t, low), jnp.where(slope < 0, high, t)
+        root = t - slope / (curvature + jnp.sum(jnp.where(active, rows * change, 0.0)))
+        inside = (root >= low) & (root <= high)
+        return t, jnp.where(inside, root, (low + high) / 2), low, high, count + 1
+
+    def unsettled(carry: _Bracket) -> Array:
+        before, t, *_, count = carry
+        return (jnp.abs(t - before) > epsilon(t) ** 0.75 * t) & (count < _MOST_SEARCH_STEPS)
+
+    zero, one = jnp.zeros_like(offset), jnp.ones_like(offset)
+    t = lax.while_loop(unsettled, narrow, (zero, one, zero, one, jnp.int32(0)))[1]
+    return replace(target, dx=start.dx + t * along, estimate=start.estimate + t * change)

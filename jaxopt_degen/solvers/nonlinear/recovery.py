@@ -1,0 +1,124 @@
+"""What to do after a step that went badly: restore feasibility, start afresh, or give a verdict."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_degen.solvers.nonlinear import restoration
+from jaxopt_degen.solvers.nonlinear.restoration import Restoration
+from jaxopt_degen.solvers.nonlinear.state import Pace, State, Steps
+from jaxopt_degen.solvers.optimality import violation
+from jaxopt_degen.solvers.scaling import Scaled
+from jaxopt_degen.status import RUNNING, Status
+from jaxopt_degen.trees import max_abs, norm, record, select
+
+# Setbacks in a row that call for restoration, and for giving up.
+_SETBACKS_TO_RESTORE = 3
+_SETBACKS_TO_STALL = 10
+
+# A solver that is stuck at a saddle or a kink may move aside and start afresh this many times.
+_ESCAPES = 2
+
+# Restoration ends once the violation has fallen by this factor.
+_RESTORED = 0.5
+
+# After restoration mu is at least this share of the violation that is left.
+_RESUMING_MU = 1e-2
+
+
+@record
+class Symptoms:
+    """What went wrong in a step.
+
+    Attributes:
+        blocked: The line search found nothing.
+        nonfinite: The direction, or a derivative at its end, was not finite.
+        nonconvex: The Hessian needed a shift.
+    """
+
+    blocked: Array
+    nonfinite: Array
+    nonconvex: Array
+
+
+@record
+class _Decision:
+    enter: Array
+    leave: Array
+    escape: Array
+    verdict: Array
+
+
+def recover(
+    steps: Steps, problem: Scaled, state: State, symptoms: Symptoms, tol: Array
+) -> tuple[State, Array]:
+    """The state to go on from, and `RUNNING` or the reason not to."""
+    iterate, escaped, zero = state.iterate, state.trouble.escaping, jnp.zeros_like(tol)
+    violated = violation(problem.model, iterate.at.rows)
+    largest = max_abs(violated)
+    decision = _decide(problem, state, symptoms, violated, tol)
+    enter, leave = decision.enter, decision.leave
+
+    entered, mu = steps.begin_restoration(problem, iterate, largest)
+    # The multipliers of restoration say nothing about those of the problem.
+    resumed = replace(iterate, y=jnp.where(problem.paired, iterate.y, 0.0))
+    resumed_mu = jnp.maximum(state.pace.mu, _RESUMING_MU * jnp.minimum(largest, 1.0))
+    iterate, mu = select(enter, (entered, mu), (resumed, resumed_mu))
+    switched = select(
+        enter | leave, (iterate, Pace(mu, zero, state.pace.length)), (state.iterate, state.pace)
+    )
+    iterate, pace = select(escaped, steps.begin(problem, iterate.x, iterate.at), switched)
+
+    afresh = leave | escaped
+    restoring = select(enter, Restoration(largest, norm(violated)), state.restoration)
+    forget = afresh | (symptoms.blocked & ~enter)
+    trouble = replace(
+        state.trouble,
+        setbacks=jnp.where(enter | afresh, 0, state.trouble.setbacks),
+        escapes=state.trouble.escapes + decision.escape.astype(jnp.int32),
+        escaping=decision.escape,
+    )
+    following = replace(
+        state,
+        iterate=iterate,
+        pace=pace,
+        filter=select(forget, state.filter.emptied(), state.filter),
+        restoration=select(afresh, Restoration(zero, zero), restoring),
+        trouble=trouble,
+    )
+    return following, decision.verdict
+
+
+def _decide(
+    problem: Scaled, state: State, symptoms: Symptoms, violated: Array, tol: Array
+) -> _Decision:
+    iterate, trouble, restoring = state.iterate, state.trouble, state.restoration.on
+    largest, flat = max_abs(violated), restoration.flat(tol)
+    # An escape has just moved x, so the step before it says nothing about where it is now.
+    judged = ~trouble.escaping
+
+    stuck = symptoms.blocked | (trouble.setbacks >= _SETBACKS_TO_RESTORE)
+    enter = judged & ~restoring & stuck & ~symptoms.nonfinite & (largest > tol)
+    leave = restoring & ((norm(violated) <= _RESTORED * state.restoration.entry) | (largest <= tol))
+    hopeless = (trouble.setbacks >= _SETBACKS_TO_STALL) | symptoms.nonfinite
+    stalled = judged & ~enter & ~leave & hopeless
+
+    room = jnp.maximum(1.0, iterate.at.jacobian.row_norms() * max_abs(iterate.x))
+    feasible_for_its_size = jnp.all(jnp.abs(violated) <= flat * room)
+    slope = restoration.slope(problem, iterate, state.restoration.penalty)
+    least_violation = judged & restoring & ~leave & (slope < jnp.where(stalled, flat**0.5, flat))
+    # Negative curvature there shows a saddle of the violation, as at the centre of a sphere.
+    escape = jnp.where(least_violation, symptoms.nonconvex, stalled) & (trouble.escapes < _ESCAPES)
+    diverged = iterate.at.objective < trouble.unbounded_below
+
+    verdict = jnp.int32(RUNNING)
+    for holds, status in (  # The last that holds decides.
+        (stalled, Status.STALLED),
+        (stalled & symptoms.nonfinite, Status.NONFINITE),
+        (least_violation, Status.INFEASIBLE),
+        (escape, RUNNING),
+        (diverged & feasible_for_its_size, Status.UNBOUNDED),
+    ):
+        verdict = jnp.where(holds, jnp.int32(status), verdict)
+    return _Decision(enter, leave, escape, verdict)
