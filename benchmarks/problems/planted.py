@@ -108,7 +108,7 @@ def _ripple(t):
 def _balls(x, data):
     """Balls through the solution: one for each normal and each row of curvatures."""
     y = _hidden(x, data)
-    return jnp.ravel(data.normals @ y + data.rows * (y @ y))
+    return jnp.ravel(jnp.broadcast_to(data.normals @ y, data.rows.shape) + data.rows * (y @ y))
 
 
 def _duplicated_balls(x, data):

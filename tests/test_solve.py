@@ -1,0 +1,162 @@
+"""The contract of `solve`: its result, its options, and what it compiles."""
+
+import functools
+import subprocess
+import sys
+import types
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_degen as jd
+from benchmarks.harness.timing import compilations
+from benchmarks.judge import nlp_error
+from benchmarks.problems.sweeps import hs71
+from tests.support import HS71_PARAMS, HS71_VALUE, HS71_X, close, each_nlp_solver, residuals
+
+
+@each_nlp_solver
+def test_hs71_has_its_published_solution_and_the_residual_that_a_judge_finds(solver):
+    solution = jd.solve(hs71(HS71_PARAMS).nlp(), solver)
+    assert solution.status == jd.Status.SOLVED
+    close(solution.x, HS71_X, 1e-6)
+    close(solution.value, HS71_VALUE, 1e-6)
+    error = nlp_error(hs71(HS71_PARAMS), solution.x, solution.multipliers)
+    assert error <= 1e-8
+    close(solution.residual, error, 1e-13)
+
+
+@each_nlp_solver
+@pytest.mark.parametrize("x64", [True, False])
+def test_float32_stays_float32(solver, x64):
+    problem = hs71(HS71_PARAMS.astype(np.float32)).nlp()
+    problem.x0 = problem.x0.astype(np.float32)
+    with jax.enable_x64(x64):
+        solution = jd.solve(problem, solver)
+    assert solution.success
+    chex.assert_type([solution.x, solution.value, solution.multipliers.lower], jnp.float32)
+    close(solution.x, HS71_X, 1e-4)
+
+
+def test_the_history_has_the_residual_after_each_step():
+    solution = jd.solve(hs71(HS71_PARAMS).nlp(), max_iter=20, history=True)
+    steps, history = int(solution.iterations), solution.history
+    chex.assert_shape(jax.tree.leaves(history), (21,))
+    assert residuals(solution)[-1] == solution.residual
+    assert np.isnan(history.residual[steps + 1 :]).all()
+    assert history.kind[0] == history.kind[steps + 1] == jd.StepKind.NONE
+    assert history.kind[1] == jd.StepKind.BARRIER
+    assert history.kind[steps] == jd.StepKind.STABILIZED
+    for count in range(steps):
+        stopped = jd.solve(hs71(HS71_PARAMS).nlp(), max_iter=count)
+        assert stopped.iterations == count
+        close(stopped.residual, residuals(solution)[: count + 1].min(), 1e-12)
+
+
+def test_a_failed_solve_returns_and_raises_only_on_request():
+    problem = hs71(HS71_PARAMS).nlp()
+    solution = jd.solve(problem, max_iter=2)
+    assert solution.status == jd.Status.MAX_ITER
+    assert not solution.success
+    assert "Raise max_iter" in solution.message
+    with pytest.raises(jd.SolveError, match="MAX_ITER"):
+        jd.solve(problem, max_iter=2, throw=True)
+    assert jd.solve(problem, throw=True).success
+
+
+def _quartic(x, p):
+    return (x - p) ** 2 + x**4
+
+
+def test_the_table_prints_and_a_failure_raises_under_jit(capsys):
+    @jax.jit
+    def run(max_iter):
+        problem = jd.NLP(_quartic, 0.0, args=3.0)
+        return jd.solve(problem, max_iter=max_iter, verbose=True, throw=True)
+
+    solution = jax.block_until_ready(run(50))
+    jax.effects_barrier()
+    header, *rows, last = capsys.readouterr().out.splitlines()
+    assert header.split()[:3] == ["iter", "objective", "residual"]
+    assert [int(row.split()[0]) for row in rows] == list(range(int(solution.iterations) + 1))
+    close(float(rows[-1].split()[1]), 5.0)
+    assert last.startswith("SOLVED")
+    with pytest.raises(Exception, match="MAX_ITER"):
+        jax.block_until_ready(run(1))
+
+
+@each_nlp_solver
+def test_a_solve_is_one_loop_with_no_callback(solver):
+    text = jax.jit(lambda p: jd.solve(hs71(p).nlp(), solver)).lower(HS71_PARAMS).as_text()
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+
+
+class TestVariants(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_a_problem_is_a_pytree_of_its_data(self):
+        problem = jd.NLP(_quartic, 0.0, args=3.0)
+        assert jax.tree.leaves(problem) == [0.0, 3.0]
+        close(self.variant(jd.solve)(problem).x, 1)
+
+
+def test_a_second_solve_neither_traces_nor_compiles():
+    chex.clear_trace_counter()
+    objective = chex.assert_max_traces(_quartic, n=1)
+    jd.solve(jd.NLP(objective, 0.0, args=3.0))
+    with compilations() as compiled:
+        solution = jd.solve(jd.NLP(objective, 5.0, args=18.0), tol=1e-10, max_iter=77)
+    assert not compiled
+    close(solution.x, 2)
+
+
+def test_new_functions_that_compute_the_same_compile_nothing():
+    def solved(target):
+        return jd.solve(jd.NLP(lambda x: jnp.sum((x - target) ** 2), np.zeros(2))).x
+
+    solved(np.array([1.0, 2.0]))
+    with compilations() as compiled:
+        x = solved(np.array([3.0, 4.0]))
+    assert not compiled
+    close(x, [3, 4])
+
+
+TARGET = np.zeros(2)
+
+
+def _reads_a_global(x):
+    return jnp.sum((x - TARGET) ** 2)
+
+
+class _Holder:
+    def __init__(self):
+        self.settings = types.SimpleNamespace(target=np.zeros(2))
+
+    def objective(self, x):
+        return jnp.sum((x - self.settings.target) ** 2)
+
+
+def test_a_function_is_not_solved_with_stale_values(monkeypatch):
+    holder, array = _Holder(), np.zeros(2)
+    in_place = functools.partial(lambda x, t: jnp.sum((x - 2 * t) ** 2), t=array)
+    for value in (1.0, 2.0):
+        monkeypatch.setitem(globals(), "TARGET", np.full(2, value))
+        holder.settings.target = np.full(2, value)
+        array[:] = value / 2
+        for objective in (_reads_a_global, holder.objective, in_place):
+            close(jd.solve(jd.NLP(objective, np.zeros(2))).x, [value, value])
+
+
+def test_importing_changes_no_setting_and_compiles_nothing():
+    script = """
+import jax, jax.monitoring
+before, events = dict(jax.config.values), []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *a, **k: events.append(name))
+import jaxopt_degen
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not events, events
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
