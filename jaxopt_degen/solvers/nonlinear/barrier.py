@@ -4,7 +4,7 @@ One factorization serves every mode. The modes differ only in the diagonal and t
 
 | mode        | floor          | target of `slack * y` | stabilization of the rows     |
 |-------------|----------------|-----------------------|-------------------------------|
-| line search | none           | `mu`                  | as large as the infeasibility |
+| line search | none           | `mu`                  | the infeasibility, or `mu`    |
 | restoration | none           | `mu`                  | the penalty                   |
 | endgame     | `chi distance` | 0                     | the floor, on the equalities  |
 """
@@ -56,8 +56,9 @@ _MOST_MU = 1e3
 # The barrier is log(1/slack + this). Unlike -log(slack) it stops pulling slacks towards infinity.
 _DAMPING = 1e-5
 
-# Rows are stabilized by this share of the infeasibility. Inequalities take much, which lets pairs
-# that leave no interior converge. On equalities much would let the objective draw x far away.
+# Rows are stabilized by this share of the infeasibility or of mu. Without mu, rows that leave no
+# interior would squeeze their slacks faster than mu falls, and their multipliers would diverge.
+# Inequalities take much of it. On equalities much would let the objective draw x far away.
 _STABILIZATION = 0.1
 _MOST_ON_INEQUALITIES = 0.1
 _MOST_ON_EQUALITIES = 1e-5
@@ -165,7 +166,9 @@ class _Step:
         most = jnp.where(
             paired, _MOST_ON_INEQUALITIES, jnp.full_like(residuals, _MOST_ON_EQUALITIES)
         )
-        searching = jnp.minimum(_STABILIZATION * max_abs(residuals), most)
+        searching = jnp.minimum(
+            _STABILIZATION * jnp.maximum(max_abs(residuals), state.pace.mu), most
+        )
         delta = jnp.where(unit, jnp.where(paired, 0.0, floor), searching) / iterate.dual_size
         delta = jnp.where(state.restoration.on, state.restoration.penalty, delta)
         newton = PrimalDual.at(problem, iterate, state.hessian(problem), floor, delta)
@@ -182,8 +185,9 @@ class _Step:
             self.problem.model.is_bound, 0.0, penalty * iterate.y
         )
         error = jnp.maximum(max_abs(stationarity) / iterate.dual_size, max_abs(residuals))
+        left = max_abs(self.residuals) ** 2 / penalty
         wanted = tol * jnp.minimum(1.0, self.problem.scaling.objective)
-        wanted = jnp.where(self.state.restoration.on, restoration.flat(tol) * penalty, wanted)
+        wanted = jnp.where(self.state.restoration.on, restoration.flat(tol) * left, wanted)
         mu = jnp.where(self.unit, 0.0, jnp.maximum(self._next_mu(error), wanted / 100))
         centring = mu / (1 + _DAMPING * iterate.slack) - iterate.slack * iterate.y
         return mu, self.newton.solve(

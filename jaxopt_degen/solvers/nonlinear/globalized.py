@@ -12,12 +12,19 @@ from jax import Array, lax
 from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers.nonlinear.endgame import Endgame
-from jaxopt_degen.solvers.nonlinear.iterate import distance, infeasibility, report, tight_slack
+from jaxopt_degen.solvers.nonlinear.iterate import (
+    Iterate,
+    distance,
+    infeasibility,
+    report,
+    tight_slack,
+)
 from jaxopt_degen.solvers.nonlinear.line_search import Filter, search
 from jaxopt_degen.solvers.nonlinear.recovery import Symptoms, recover
 from jaxopt_degen.solvers.nonlinear.restoration import Restoration
-from jaxopt_degen.solvers.nonlinear.start import survey
+from jaxopt_degen.solvers.nonlinear.start import inside, survey
 from jaxopt_degen.solvers.nonlinear.state import Pace, State, Steps, Trouble
+from jaxopt_degen.solvers.optimality import violation
 from jaxopt_degen.solvers.scaling import Scaled, probe
 from jaxopt_degen.status import RUNNING
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, select
@@ -27,8 +34,11 @@ from jaxopt_degen.trees import all_finite, epsilon, max_abs, select
 _CRAWL = 1e-4
 _GAIN = 0.9
 
-# The problem is unbounded once the objective has fallen to this many times its first size, at a
-# point that is feasible relative to its own size. Beyond it, float64 can no longer add 1 to x.
+# So is one that doubles multipliers beyond this size and leaves the violation much as it was.
+_STRAINED = 1e3
+
+# The problem is unbounded once the objective has fallen to this many times its first size,
+# if it has a feasible point. Beyond it, float64 can no longer add 1 to x.
 _UNBOUNDED = 1e15
 
 
@@ -49,7 +59,7 @@ def init(steps: Steps, model: Model, warm_start: Point | None) -> State:
         Filter.empty(jnp.maximum(1.0, scale)),
         Restoration(zero, zero),
         Endgame.start(cold, first.distance, trusted),
-        Trouble(jnp.int32(0), jnp.int32(0), jnp.bool_(False), -depth),
+        Trouble(jnp.int32(0), jnp.int32(0), jnp.bool_(False), jnp.bool_(False), -depth),
         first,
     )
 
@@ -61,7 +71,9 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
 
     proposal = steps.propose(problem, state, unit, tol)
     found = search(problem, left, proposal.path, state.filter, state.restoration.penalty, unit)
-    found = replace(found, x=jnp.where(escaping, probe(model, left.x), found.x))
+    start = inside(model, model.x0, steps.margin)
+    refuge = jnp.where(state.trouble.diverged, start, probe(model, left.x))
+    found = replace(found, x=jnp.where(escaping, refuge, found.x))
     at = problem.evaluate(found.x)
     reached, length = proposal.arrive(found, at)
     reached = replace(reached, slack=jnp.where(unit, tight_slack(problem, at.rows), reached.slack))
@@ -75,6 +87,7 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
 
     still = max_abs((found.x - left.x) / left.size) < epsilon(now) ** 0.5
     setback = (found.length < _CRAWL) | (still & (now > _GAIN * before)) | undone
+    setback |= _strains(model, left, reached)
     setbacks = jnp.where(setback, state.trouble.setbacks + 1, 0)
     trouble = replace(state.trouble, setbacks=jnp.where(unit, state.trouble.setbacks, setbacks))
     state = replace(
@@ -100,3 +113,10 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
     kind = jnp.where(escaping & ~undone, jnp.int32(StepKind.ESCAPE), kind)
     progress = report(problem, state.iterate, kind, found.length)
     return replace(state, progress=replace(progress, verdict=verdict))
+
+
+def _strains(model: Model, left: Iterate, reached: Iterate) -> Array:
+    """Whether the multipliers diverge against constraints that do not yield."""
+    before, now = (max_abs(violation(model, iterate.at.rows)) for iterate in (left, reached))
+    grown = reached.dual_size > jnp.maximum(2 * left.dual_size, _STRAINED)
+    return grown & (now > _GAIN * before)

@@ -47,6 +47,7 @@ class _Decision:
     enter: Array
     leave: Array
     escape: Array
+    diverged: Array
     verdict: Array
 
 
@@ -60,31 +61,32 @@ def recover(
     decision = _decide(problem, state, symptoms, violated, tol)
     enter, leave = decision.enter, decision.leave
 
-    entered, mu = steps.begin_restoration(problem, iterate, largest)
+    iterate, pace = select(
+        escaped, steps.begin(problem, iterate.x, iterate.at), (iterate, state.pace)
+    )
+    entered = steps.begin_restoration(problem, iterate, largest)
     # The multipliers of restoration say nothing about those of the problem.
     resumed = replace(iterate, y=jnp.where(problem.paired, iterate.y, 0.0))
-    resumed_mu = jnp.maximum(state.pace.mu, _RESUMING_MU * jnp.minimum(largest, 1.0))
-    iterate, mu = select(enter, (entered, mu), (resumed, resumed_mu))
-    switched = select(
-        enter | leave, (iterate, Pace(mu, zero, state.pace.length)), (state.iterate, state.pace)
-    )
-    iterate, pace = select(escaped, steps.begin(problem, iterate.x, iterate.at), switched)
+    resumed_mu = jnp.maximum(pace.mu, _RESUMING_MU * jnp.minimum(largest, 1.0))
+    switched, mu = select(enter, entered, (resumed, resumed_mu))
+    iterate, pace = select(enter | leave, (switched, Pace(mu, zero, pace.length)), (iterate, pace))
 
     afresh = leave | escaped
-    restoring = select(enter, Restoration(largest, norm(violated)), state.restoration)
+    restoring = select(afresh, Restoration(zero, zero), state.restoration)
     forget = afresh | (symptoms.blocked & ~enter)
     trouble = replace(
         state.trouble,
         setbacks=jnp.where(enter | afresh, 0, state.trouble.setbacks),
         escapes=state.trouble.escapes + decision.escape.astype(jnp.int32),
         escaping=decision.escape,
+        diverged=decision.diverged,
     )
     following = replace(
         state,
         iterate=iterate,
         pace=pace,
         filter=select(forget, state.filter.emptied(), state.filter),
-        restoration=select(afresh, Restoration(zero, zero), restoring),
+        restoration=select(enter, Restoration(largest, norm(violated)), restoring),
         trouble=trouble,
     )
     return following, decision.verdict
@@ -98,19 +100,26 @@ def _decide(
     # An escape has just moved x, so the step before it says nothing about where it is now.
     judged = ~trouble.escaping
 
+    # Far out, a point is feasible only for its size, and roundoff hides a conflict between rows. So
+    # the solver goes back and finds a feasible point before it calls the problem unbounded.
+    room = jnp.maximum(1.0, iterate.at.jacobian.row_norms() * max_abs(iterate.x))
+    deep = iterate.at.objective < trouble.unbounded_below
+    diverges = ~trouble.diverged & deep & jnp.all(jnp.abs(violated) <= flat * room)
+    diverged = trouble.diverged | diverges
+    unbounded = trouble.diverged & (largest <= jnp.maximum(flat, tol))
+
     stuck = symptoms.blocked | (trouble.setbacks >= _SETBACKS_TO_RESTORE)
-    enter = judged & ~restoring & stuck & ~symptoms.nonfinite & (largest > tol)
-    leave = restoring & ((norm(violated) <= _RESTORED * state.restoration.entry) | (largest <= tol))
+    enter = jnp.where(judged, ~restoring & stuck & ~symptoms.nonfinite, diverged) & (largest > tol)
+    restored = (norm(violated) <= _RESTORED * state.restoration.entry) | (largest <= tol)
+    leave = restoring & restored & ~diverged
     hopeless = (trouble.setbacks >= _SETBACKS_TO_STALL) | symptoms.nonfinite
     stalled = judged & ~enter & ~leave & hopeless
 
-    room = jnp.maximum(1.0, iterate.at.jacobian.row_norms() * max_abs(iterate.x))
-    feasible_for_its_size = jnp.all(jnp.abs(violated) <= flat * room)
     slope = restoration.slope(problem, iterate, state.restoration.penalty)
     least_violation = judged & restoring & ~leave & (slope < jnp.where(stalled, flat**0.5, flat))
     # Negative curvature there shows a saddle of the violation, as at the centre of a sphere.
     escape = jnp.where(least_violation, symptoms.nonconvex, stalled) & (trouble.escapes < _ESCAPES)
-    diverged = iterate.at.objective < trouble.unbounded_below
+    escape |= diverges
 
     verdict = jnp.int32(RUNNING)
     for holds, status in (  # The last that holds decides.
@@ -118,7 +127,7 @@ def _decide(
         (stalled & symptoms.nonfinite, Status.NONFINITE),
         (least_violation, Status.INFEASIBLE),
         (escape, RUNNING),
-        (diverged & feasible_for_its_size, Status.UNBOUNDED),
+        (unbounded, Status.UNBOUNDED),
     ):
         verdict = jnp.where(holds, jnp.int32(status), verdict)
-    return _Decision(enter, leave, escape, verdict)
+    return _Decision(enter, leave, escape, diverged, verdict)

@@ -43,12 +43,14 @@ class Trouble:
         setbacks: Steps in a row that got nowhere.
         escapes: How many have been used.
         escaping: Whether the next step is one.
-        unbounded_below: The objective that shows the problem to be unbounded.
+        diverged: Whether the objective has been below `unbounded_below`. What is left to do is
+            to look for a feasible point, from the start.
     """
 
     setbacks: Array
     escapes: Array
     escaping: Array
+    diverged: Array
     unbounded_below: Array
 
 
