@@ -36,7 +36,7 @@ def _ineq(x, data):
 
 
 def _draw(rng):
-    """Small integers, which make rows dependent, zero or weakly active far more often than reals."""
+    """Small integers, which make rows dependent, zero or weakly active far more than reals do."""
     shapes = {"P": (3, 3), "q": 3, "A": (2, 3), "b": 2, "G": (4, 3), "c": 4, "h": 4}
     data = {name: rng.integers(-2, 3, shape).astype(float) for name, shape in shapes.items()}
     data["P"] = data["P"] + data["P"].T

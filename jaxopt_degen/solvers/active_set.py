@@ -105,8 +105,13 @@ class Round:
 
 
 def identify(rows: Array, y: Array, paired: Array) -> Array:
-    """The first guess: the equalities, and the rows whose multiplier exceeds their slack."""
-    return ~paired | (y + rows > 0)
+    """The first guess: the equalities, and the rows whose multiplier exceeds their slack.
+
+    A violated row without a multiplier is left out if others have one. It often depends on those,
+    and is mended with them.
+    """
+    held = paired & (y > 0)
+    return ~paired | ((y + rows > 0) & (held | ~jnp.any(held)))
 
 
 def solve(

@@ -160,7 +160,7 @@ class _Step:
 
     @classmethod
     def factor(cls, problem: Scaled, state: State, unit: Array) -> "_Step":
-        iterate, distance, paired = state.iterate, state.progress.distance, problem.paired
+        iterate, distance, paired = state.iterate, state.nearness, problem.paired
         residuals = infeasibility(problem, iterate.at.rows, iterate.slack)
         floor = jnp.where(unit, FLOOR * distance, 0.0)
         most = jnp.where(
@@ -216,14 +216,14 @@ class _Step:
         The first unit step is exempt. It is often this far off on a regular problem, and in a batch
         every lane pays for the rounds of any one.
         """
-        iterate, distance = self.state.iterate, self.state.progress.distance
+        iterate, distance = self.state.iterate, self.state.nearness
         pairs = jnp.minimum(iterate.slack + paper.ds, iterate.y + paper.dy)
         limit = jnp.minimum(distance**_AMBIGUOUS_POWER, _AMBIGUOUS_SHARE * distance)
         return self.state.endgame.on & (max_abs(jnp.where(self.problem.paired, pairs, 0.0)) > limit)
 
     def on_active_set(self, paper: Direction) -> Direction:
         """The step of `active_set` in place of the paper's. A unit step resets the slacks."""
-        iterate, distance = self.state.iterate, self.state.progress.distance
+        iterate, distance = self.state.iterate, self.state.nearness
         delta = FLOOR * distance / iterate.dual_size
         subproblem = active_set.Subproblem.at_point(
             self.problem.model,

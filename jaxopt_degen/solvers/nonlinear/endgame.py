@@ -23,7 +23,7 @@ _GAIN = 0.5
 
 # When the active rows change, the multipliers jump and the distance rises before it falls. So this
 # many steps in a row may fail to gain, if they stay within a factor of where the endgame began.
-_GRACE = 2
+_GRACE = 4
 _LEEWAY = 10.0
 
 

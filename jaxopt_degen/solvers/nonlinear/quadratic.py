@@ -24,7 +24,7 @@ from jaxopt_degen.trees import max_abs
 # Away from a solution rows are stabilized by this share of the violation, up to a limit. A larger
 # one lets the objective draw x away from the constraints.
 _STABILIZATION = 0.1
-_MOST_STABILIZATION = 1e-2
+_MOST_STABILIZATION = 0.05
 
 # Bounds are this much stiffer than other rows, since x is clipped to them after the step.
 _ON_BOUNDS = 1e-3
@@ -66,7 +66,7 @@ class QuadraticSteps(Steps):
         iterate, restoring, paired = state.iterate, state.restoration.on, problem.paired
         at, zero = iterate.at, jnp.zeros_like(tol)
         subproblem = self._subproblem(problem, state, unit)
-        distance = jnp.where(unit, state.progress.distance, 0.0)
+        distance = jnp.where(unit, state.nearness, 0.0)
         last = active_set.solve(subproblem, distance, most_rounds(problem.model), state.pace.shift)
         dy = subproblem.multipliers(last) - iterate.y
         room = jnp.maximum(-at.rows - at.jacobian.times(last.dx), 0.0)
@@ -97,7 +97,7 @@ class QuadraticSteps(Steps):
         at, penalty = iterate.at, state.restoration.penalty
         violated = max_abs(violation(problem.model, at.rows))
         delta = jnp.minimum(_STABILIZATION * violated, _MOST_STABILIZATION)
-        delta = jnp.where(unit, FLOOR * state.progress.distance, delta) / iterate.dual_size
+        delta = jnp.where(unit, FLOOR * state.nearness, delta) / iterate.dual_size
         delta = jnp.where(is_bound, _ON_BOUNDS * delta, delta) if self.stabilize else 0.0 * delta
         delta = jnp.where(restoring, jnp.where(is_bound, 0.0, penalty), delta)
         slope = jnp.minimum(

@@ -66,6 +66,15 @@ class State:
     progress: Progress
 
     @property
+    def nearness(self) -> Array:
+        """The distance that unit steps are stabilized by.
+
+        A jump of the multipliers raises the distance estimate, though x has come no farther away.
+        """
+        now = self.progress.distance
+        return jnp.where(self.endgame.on, jnp.minimum(now, self.endgame.least), now)
+
+    @property
     def gradient(self) -> Array:
         """That of the objective, which restoration drops."""
         return jnp.where(self.restoration.on, 0.0, self.iterate.at.gradient)
