@@ -1,23 +1,34 @@
 """Constrained optimization in JAX that stays fast and differentiable on degenerate problems."""
 
+from jaxopt_degen.problems.lcp import LCP
 from jaxopt_degen.problems.nlp import NLP
-from jaxopt_degen.solution import History, Multipliers, Solution, StepKind
+from jaxopt_degen.problems.qp import LP, QP
+from jaxopt_degen.problems.vi import VI
+from jaxopt_degen.solution import Certificate, History, Multipliers, Solution, StepKind
 from jaxopt_degen.solve import solve
 from jaxopt_degen.solvers.nonlinear.interior_point import InteriorPoint
 from jaxopt_degen.solvers.nonlinear.sqp import StabilizedSQP
+from jaxopt_degen.solvers.path_following import LCPPathFollowing, VIPathFollowing
 from jaxopt_degen.status import SolveError, Status
 from jaxopt_degen.sweep import sweep
 
 __all__ = [
+    "LCP",
+    "LP",
     "NLP",
+    "QP",
+    "VI",
+    "Certificate",
     "History",
     "InteriorPoint",
+    "LCPPathFollowing",
     "Multipliers",
     "Solution",
     "SolveError",
     "StabilizedSQP",
     "Status",
     "StepKind",
+    "VIPathFollowing",
     "solve",
     "sweep",
 ]

@@ -51,6 +51,21 @@ class Multipliers:
 
 
 @record
+class Certificate:
+    """A proof that a problem has no solution. It is all zeros unless the status says so.
+
+    Attributes:
+        direction: After `UNBOUNDED`, a feasible direction along which the objective falls for
+            ever. After `INFEASIBLE` on an `LCP`, a direction within the bounds against which
+            `Mx + q` points at every `x`. Its largest entry is 1.
+        multipliers: After `INFEASIBLE`, weights that add the constraints up to a contradiction.
+    """
+
+    direction: PyTree
+    multipliers: Multipliers
+
+
+@record
 class History:
     """Arrays of length `max_iter + 1`, whose entry `k` describes the point after `k` steps.
 
@@ -82,6 +97,7 @@ class Solution:
         iterations: The number of Newton-type steps computed.
         residual: The error in the optimality conditions of the problem as it was written.
         history: A `History` if one was asked for, else None.
+        certificate: A `Certificate` from the path-following solvers, and None from the others.
     """
 
     x: PyTree
@@ -92,6 +108,7 @@ class Solution:
     iterations: Array
     residual: Array
     history: History | None
+    certificate: Certificate | None = None
 
     @property
     def message(self) -> str:

@@ -11,7 +11,7 @@ from jaxopt_degen.batching.pool import pooled
 from jaxopt_degen.derivatives.implicit import differentiable
 from jaxopt_degen.problems.base import Flattened, Problem, flatten
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
-from jaxopt_degen.solution import Solution, describe
+from jaxopt_degen.solution import Certificate, Solution, describe
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.loop import Task
 from jaxopt_degen.status import SolveError, Status
@@ -78,6 +78,9 @@ def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settin
     )
     # Printing from a pool would show lanes in the order they are scheduled, and spare lanes too.
     outcome = differentiable(loop if loop.verbose else pooled(loop), task)
+    proof, certificate = outcome.certificate, None
+    if proof is not None:
+        certificate = Certificate(layout.x.unpack(proof.x), layout.multipliers(model, proof.y))
     return Solution(
         x=layout.x.unpack(outcome.point.x),
         value=outcome.value,
@@ -87,6 +90,7 @@ def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settin
         iterations=outcome.iterations,
         residual=outcome.error,
         history=outcome.history,
+        certificate=certificate,
     )
 
 

@@ -23,6 +23,7 @@ class Progress:
         verdict: `RUNNING`, or the failure `Status` that the solver has reached.
         kind: The `StepKind` of the step that led here.
         step_length: The length of that step.
+        certificate: The direction and multipliers that prove the verdict, if the solver gives any.
     """
 
     point: Point
@@ -32,6 +33,7 @@ class Progress:
     verdict: Array
     kind: Array
     step_length: Array
+    certificate: Point | None = None
 
 
 class State(Protocol):

@@ -47,6 +47,7 @@ class Outcome:
     status: Array
     iterations: Array
     history: History | None
+    certificate: Point | None = None
 
 
 @record
@@ -105,9 +106,10 @@ class Loop:
         now, best = state.progress, run.outcome
         measure = _measure(now)
         acceptable, was_acceptable = (e <= _ACCEPTABLE * task.tol for e in (now.error, best.error))
-        better = jnp.where(
-            was_acceptable, acceptable & (measure < run.measure), now.error < best.error
-        )
+        # Between two errors that roundoff may dominate, the solver's distance says more.
+        blurred = jnp.maximum(now.error, best.error) <= jnp.finfo(measure.dtype).eps ** 0.5
+        nearer = jnp.where(blurred & ~acceptable, measure < run.measure, now.error < best.error)
+        better = jnp.where(was_acceptable, acceptable & (measure < run.measure), nearer)
         # The point that shows a problem to be infeasible or unbounded is the one worth seeing.
         witness = (now.verdict == Status.INFEASIBLE) | (now.verdict == Status.UNBOUNDED)
         better |= witness & ~was_acceptable
@@ -138,7 +140,8 @@ class Loop:
             history = _recorded(history, outcome.iterations, now)
         if self.verbose:
             print_row(live, outcome.iterations, now, status)
-        return replace(run, outcome=replace(outcome, status=status, history=history))
+        outcome = replace(outcome, status=status, history=history, certificate=now.certificate)
+        return replace(run, outcome=outcome)
 
     def _blank(self, task: Task) -> History | None:
         if not self.history:

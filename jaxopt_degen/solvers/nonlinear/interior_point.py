@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxopt_degen.linalg.matrix import Method
 from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.problems.nlp import NLP
+from jaxopt_degen.problems.qp import LP, QP
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.nonlinear import globalized, local
@@ -52,7 +53,7 @@ class InteriorPoint(Solver):
 
     globalize: bool = static(default=True)
 
-    _takes = (NLP,)
+    _takes = (NLP, QP, LP)
 
     def _init(self, model: Model, warm_start: Point | None, tol: Array) -> State | local.State:
         if self.globalize:

@@ -1,0 +1,58 @@
+"""Convex quadratic programs, as dicts of the arguments of `jd.QP`."""
+
+import numpy as np
+import scipy.io
+
+# The collection writes 1e20 for infinity.
+INFINITE = 1e19
+
+
+def dense_batch(count, n, seed=0):
+    """Feasible, strictly convex problems with `2n` inequalities and `n / 4` equalities."""
+    rng = np.random.default_rng(seed)
+    R, G, A = (rng.normal(size=(count, rows, n)) / np.sqrt(n) for rows in (n, 2 * n, n // 4))
+    x = rng.normal(size=(count, n, 1))
+    return {
+        "P": R @ R.transpose(0, 2, 1) + 0.01 * np.eye(n),
+        "q": rng.normal(size=(count, n)),
+        "G": G,
+        "h": (G @ x)[..., 0] + rng.random((count, 2 * n)),
+        "A": A,
+        "b": (A @ x)[..., 0],
+    }
+
+
+def maros_meszaros(folder, largest):
+    """The problems in `folder` with at most `largest` unknowns and rows together, by name.
+
+    The files are those of qpsolvers/maros_meszaros_qpbenchmark: `l <= Ax <= u`, of which the last
+    `n` rows are the bounds.
+    """
+    problems = {}
+    for path in sorted(folder.glob("*.mat")):
+        rows_and_unknowns = next(shape[0] for key, shape, _ in scipy.io.whosmat(path) if key == "A")
+        if rows_and_unknowns <= largest:
+            problems[path.stem] = _convert(scipy.io.loadmat(path))
+    return problems
+
+
+def _convert(data):
+    q, lower, upper = (data[key].ravel().astype(float) for key in "qlu")
+    lower[lower < -INFINITE], upper[upper > INFINITE] = -np.inf, np.inf
+    rows, low, high = (
+        data["A"].toarray().astype(float)[: -q.size],
+        lower[: -q.size],
+        upper[: -q.size],
+    )
+    equal = low == high
+    above, below = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
+    return {
+        "P": data["P"].toarray().astype(float),
+        "q": q,
+        "G": np.vstack([rows[above], -rows[below]]),
+        "h": np.concatenate([high[above], -low[below]]),
+        "A": rows[equal],
+        "b": high[equal],
+        "lb": lower[-q.size :],
+        "ub": upper[-q.size :],
+    }

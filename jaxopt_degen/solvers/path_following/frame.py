@@ -1,0 +1,199 @@
+"""A model as the path-following methods see it: in their units, and with a slack for each row."""
+
+from __future__ import annotations
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_degen.linalg.matrix import Jacobian, Matrix
+from jaxopt_degen.problems.affine import AffineModel
+from jaxopt_degen.problems.model import Evaluation, Model, Point
+from jaxopt_degen.trees import epsilon, max_abs, norm, record
+
+# While a ray is sought, the model's matrix is weighted by eps to this power. That holds the ray to
+# its null space, and the matrix's own roundoff still counts for little beside the identity.
+_STIFFNESS_EXPONENT = -0.7
+
+
+class Phase(enum.IntEnum):
+    """Which problem is being solved, and from where. A solve meets them in this order."""
+
+    WARM = 0
+    """The model, from a warm start."""
+    COLD = 1
+    """The model, from the method's own start."""
+    RECEDING = 2
+    """The steepest ray of an affine model: its rows without their limits, and `F` made
+    `x + F(0)` plus a large multiple of the model's matrix."""
+    RESTORING = 3
+    """The least sum of squared violations within the bounds: the model without `F`, and with each
+    constraint relaxed by its own multiplier."""
+    RETRY = 4
+    """The model, from a start with far larger slacks and multipliers."""
+
+
+@record
+class Iterate:
+    """Unknowns, multipliers and slacks, or a direction in them.
+
+    A slack and its multiplier are Wright's `(x_i, y_i)`, and Ralph and Wright's `(y_i, lambda_i)`.
+    A row that is not an inequality has a slack of 0.
+    """
+
+    x: Array
+    y: Array
+    slack: Array
+
+    def moved(self, direction: Iterate, length: Array | float) -> Iterate:
+        return Iterate(
+            self.x + length * direction.x,
+            self.y + length * direction.y,
+            self.slack + length * direction.slack,
+        )
+
+    @property
+    def products(self) -> Array:
+        return self.slack * self.y
+
+
+@record
+class Residual:
+    """What is left of stationarity, and of the rows with their slacks."""
+
+    dual: Array
+    primal: Array
+
+    @property
+    def largest(self) -> Array:
+        return max_abs(jnp.concatenate([self.dual, self.primal]))
+
+    @property
+    def norm(self) -> Array:
+        return norm(jnp.concatenate([self.dual, self.primal]))
+
+    @property
+    def larger_norm(self) -> Array:
+        """Of the two parts, which Ralph and Wright bound separately."""
+        return jnp.maximum(norm(self.dual), norm(self.primal))
+
+
+@record
+class Units:
+    """Factors on the objective and the rows, and the user's size of a unit in each unknown."""
+
+    objective: Array
+    columns: Array
+    rows: Array
+
+
+@record
+class Frame:
+    """The problem of one `Phase`, in some `Units`.
+
+    Attributes:
+        paired: The rows whose slack is complementary to their multiplier.
+        pairs: How many of those there are.
+    """
+
+    model: Model
+    units: Units
+    paired: Array
+    pairs: Array
+    phase: Array
+
+    @classmethod
+    def of(cls, model: Model, units: Units, rows: Array) -> Frame:
+        """The frame of a cold start, given the model's rows anywhere."""
+        paired = model.is_inequality(rows)
+        return cls(model, units, paired, jnp.sum(paired, dtype=rows.dtype), jnp.int32(Phase.COLD))
+
+    @property
+    def is_affine(self) -> bool:
+        return isinstance(self.model, AffineModel)
+
+    @property
+    def present(self) -> Array:
+        return self.paired | self.model.is_equality
+
+    @property
+    def receding(self) -> Array:
+        return self.phase == Phase.RECEDING
+
+    @property
+    def restoring(self) -> Array:
+        return self.phase == Phase.RESTORING
+
+    @property
+    def relaxation(self) -> Array:
+        """How far each row gives way to a unit of its multiplier."""
+        return (self.restoring & ~self.model.is_bound).astype(self.pairs.dtype)
+
+    @property
+    def emphasis(self) -> Array:
+        """The phase's factor on the derivative of `F`."""
+        stiffness = jnp.full_like(
+            self.pairs, epsilon(self.pairs) ** _STIFFNESS_EXPONENT
+        )
+        return jnp.where(self.restoring, 0.0, jnp.where(self.receding, stiffness, 1.0))
+
+    def mean(self, products: Array) -> Array:
+        """The mean over the pairs of a vector that is 0 elsewhere."""
+        return jnp.sum(products) / jnp.maximum(self.pairs, 1.0)
+
+    def gap(self, iterate: Iterate) -> Array:
+        """The papers' mu."""
+        return self.mean(iterate.products)
+
+    def least(self, values: Array) -> Array:
+        """The minimum over the pairs."""
+        return jnp.min(jnp.where(self.paired, values, jnp.inf), initial=jnp.inf)
+
+    def to_user(self, iterate: Iterate) -> Point:
+        """Where the functions are evaluated. Only affine ones are defined outside the bounds."""
+        x = self.units.columns * iterate.x
+        y = iterate.y * self.units.rows / self.units.objective
+        return Point(x if self.is_affine else self.model.clip(x), y)
+
+    def from_user(self, point: Point) -> Point:
+        y = jnp.where(self.present, point.y * self.units.objective / self.units.rows, 0.0)
+        return Point(point.x / self.units.columns, y)
+
+    def rows(self, user_rows: Array) -> Array:
+        return jnp.where(self.present, self.units.rows * user_rows, 0.0)
+
+    def force(self, user_force: Array) -> Array:
+        """`F`, or a term that is added to it."""
+        return self.units.objective * self.units.columns * user_force
+
+    def jacobian(self, at: Evaluation) -> Jacobian:
+        # A bound's factor is the inverse of its unknown's, so its row stays a constant.
+        general, _ = at.jacobian.split(jnp.where(self.present, self.units.rows, 0.0))
+        return Jacobian(at.jacobian.matrix.scaled(general, self.units.columns), at.jacobian.bounds)
+
+    def hessian(self, point: Point) -> Matrix:
+        """The derivative of `F + J'y`, at a point in the user's units."""
+        units = self.units
+        weight = units.objective * self.emphasis
+        hessian = self.model.hessian(point.x, units.objective * point.y, weight)
+        return hessian.scaled(units.columns, units.columns)
+
+    def residual(self, iterate: Iterate, stationarity: Array, user_rows: Array) -> Residual:
+        """The residual, given the phase's `F + J'y` and rows in the user's units."""
+        primal = self.rows(user_rows) + iterate.slack - self.relaxation * iterate.y
+        return Residual(self.force(stationarity), primal)
+
+    def residual_at(self, iterate: Iterate, at: Evaluation) -> Residual:
+        """The residual, given the model's evaluation at the iterate."""
+        model, point = self.model, self.to_user(iterate)
+        operator, rows = jnp.where(self.restoring, 0.0, at.gradient), at.rows
+        if isinstance(model, AffineModel):
+
+            def recession() -> tuple[Array, Array]:
+                identity = iterate.x / self.force(jnp.ones_like(iterate.x))
+                stiff = self.emphasis * model.matrix.times(point.x)
+                return identity + model.vector + stiff, at.jacobian.times(point.x)
+
+            operator, rows = lax.cond(self.receding, recession, lambda: (operator, rows))
+        return self.residual(iterate, operator + at.jacobian.transpose_times(point.y), rows)
