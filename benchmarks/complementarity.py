@@ -47,7 +47,9 @@ def main():
                 for seed in range(options.count)
             ]
             solved, residuals, steps = zip(*runs, strict=True)
-            rows.append([f"{kind}, {family}", share(solved), max(residuals), median(steps), max(steps)])
+            rows.append(
+                [f"{kind}, {family}", share(solved), max(residuals), median(steps), max(steps)]
+            )
     print_table(["Family", "Solved", "Largest natural residual", "Median iterations", "Most"], rows)
 
 

@@ -18,7 +18,12 @@ from jaxopt_degen.trees import PyTree, record, static
 WarmStart = Solution | tuple[PyTree, Multipliers] | None
 
 # A problem's default is the first of these that takes it.
-_SOLVERS: tuple[Solver, ...] = (LCPPathFollowing(), InteriorPoint(), StabilizedSQP(), VIPathFollowing())
+_SOLVERS: tuple[Solver, ...] = (
+    LCPPathFollowing(),
+    InteriorPoint(),
+    StabilizedSQP(),
+    VIPathFollowing(),
+)
 
 # float32 has seven digits, and sums of a few terms of size 10 lose two of them.
 _DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}

@@ -148,7 +148,9 @@ def test_vmap_in_float32_traces_once_and_matches_the_planted_solutions():
 
     for family in FAMILIES:
         problems = [planted_lcp(family, N, seed)[0] for seed in range(6)]
-        solutions = solve_all(jax.tree.map(lambda *a: jnp.asarray(np.stack(a), "float32"), *problems))
+        solutions = solve_all(
+            jax.tree.map(lambda *a: jnp.asarray(np.stack(a), "float32"), *problems)
+        )
         chex.assert_type(solutions.x, jnp.float32)
         assert solutions.success.all()
         assert max(map(residual, problems, np.asarray(solutions.x))) < 2e-3

@@ -47,7 +47,7 @@ def planted(seed, rank=N):
     slack, z = np.array([0, 1, 0]), np.array([1, 0, 1]) * rng.uniform(0.5, 2)
     lb = x - [0, 1, np.inf, 2]
     q = -P @ x - G.T @ z - A.T @ rng.normal(size=ROWS) + [1, 0, 0, 0]
-    return padded(P, q, G, G @ x + slack, A, A @ x, lb, x + [np.inf, 1, np.inf, 3]), x
+    return padded(P, q, G, G @ x + slack, A, A @ x, lb, x + np.array([np.inf, 1, np.inf, 3])), x
 
 
 def objective(data, x):
@@ -56,7 +56,12 @@ def objective(data, x):
 
 TRIPLED = padded(2 * np.eye(2), [-2, -4], A=[[1, 1], [3, 3], [4, 4]], b=[2, 6, 8])
 INFINITE_ROW = padded(
-    [[8, 2], [2, 10]], [1.5, -2], [[-1, 2], [-2, -1], [0, 1]], [6, -2, np.inf], lb=0, ub=[20, np.inf]
+    [[8, 2], [2, 10]],
+    [1.5, -2],
+    [[-1, 2], [-2, -1], [0, 1]],
+    [6, -2, np.inf],
+    lb=0,
+    ub=[20, np.inf],
 )
 INFEASIBLE = padded(2 * np.eye(2), [0, 0], A=[1, 1], b=[1], lb=[2, 0])
 
@@ -217,7 +222,9 @@ def test_a_solution_is_a_carry_for_scan_and_the_jacobian_survives_zero_steps():
         return jd.solve(jd.QP(jnp.eye(3), -p, A=jnp.ones(3), b=0.0), warm_start=start)
 
     def step(last, p):
-        jacobian, new = jax.jacfwd(lambda p: (lambda s: (s.x, s))(project(p, last)), has_aux=True)(p)
+        jacobian, new = jax.jacfwd(lambda p: (lambda s: (s.x, s))(project(p, last)), has_aux=True)(
+            p
+        )
         return new, (new.iterations, jacobian)
 
     p = jnp.array([1.0, 2.0, 4.0])

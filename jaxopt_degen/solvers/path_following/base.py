@@ -25,7 +25,7 @@ from jaxopt_degen.solvers.path_following.state import (
     no_proof,
 )
 from jaxopt_degen.status import RUNNING, Status
-from jaxopt_degen.trees import epsilon, all_finite, select
+from jaxopt_degen.trees import all_finite, epsilon, select
 
 # A warm start is used if it is within this distance of a solution, in the solver's units.
 _WARM_DISTANCE = 1.0
@@ -103,7 +103,9 @@ class PathFollowing(Solver):
     def _step(self, model: Model, state: State, tol: Array) -> State:
         frame = state.frame(model)
         at = model.evaluate(frame.to_user(state.iterate).x)
-        newton = linearize(frame, state.iterate, state.residual, at, self._damping(state), state.watch.tightness)
+        newton = linearize(
+            frame, state.iterate, state.residual, at, self._damping(state), state.watch.tightness
+        )
         move = self._move(newton, state.neighbourhood)
         moved = move.end or state.iterate.moved(move.direction, move.length)
         finite = all_finite(moved.x, moved.y + moved.slack)

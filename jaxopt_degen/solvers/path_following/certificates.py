@@ -14,11 +14,14 @@ from jaxopt_degen.solvers import optimality
 from jaxopt_degen.solvers.path_following.direction import Linearization
 from jaxopt_degen.solvers.path_following.frame import Frame, Iterate
 from jaxopt_degen.solvers.path_following.state import Proof, no_proof
-from jaxopt_degen.trees import epsilon, all_finite, max_abs
+from jaxopt_degen.trees import all_finite, epsilon, max_abs
 
 # The tolerance is eps to this power: 2e-9 in float64 and 2e-4 in float32. It does not follow tol,
 # since a loose solve must not call a problem with a large solution infeasible.
 _TOLERANCE_EXPONENT = 0.55
+
+# A proof must also exclude points this much larger than the present iterate.
+_BEYOND = 1e3
 
 # A margin must exceed the roundoff in its own terms by this factor.
 _ROUNDOFFS = 100.0
@@ -97,7 +100,7 @@ def _outweighs(terms: Array, defect: Array, size: Array | float) -> Array:
     eps = epsilon(terms)
     margin = jnp.sum(terms)
     roundoff = _ROUNDOFFS * eps * (size + max_abs(terms))
-    excused = size * max_abs(defect) / eps**_TOLERANCE_EXPONENT
+    excused = max_abs(defect) * jnp.maximum(eps**-_TOLERANCE_EXPONENT, _BEYOND * size)
     return all_finite(margin, defect) & (margin > jnp.maximum(roundoff, excused))
 
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
-from jaxopt_degen.trees import epsilon
 from jaxopt_degen.linalg.newton import NewtonSystem
+from jaxopt_degen.trees import epsilon
 
 # With its diagonal scaled to 1, a matrix may have eigenvalues this far below 0: as much as a
 # singular one gains from being rounded to float32, or from this many roundoffs in forming it.

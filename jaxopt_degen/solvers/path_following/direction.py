@@ -140,7 +140,12 @@ def _multiple(vector: Array, target: Array) -> Array:
 
 
 def linearize(
-    frame: Frame, iterate: Iterate, residual: Residual, at: Evaluation, damping: Array | float = 0.0, tightness: Array | float = 1.0
+    frame: Frame,
+    iterate: Iterate,
+    residual: Residual,
+    at: Evaluation,
+    damping: Array | float = 0.0,
+    tightness: Array | float = 1.0,
 ) -> Linearization:
     """Factor the equations, with more regularization for as long as that fails.
 
@@ -161,7 +166,9 @@ def linearize(
     eps = epsilon(ratio)
 
     def weights(boost: Array) -> Array:
-        least = jnp.where(regularized, tightness * ratio * jnp.sqrt(boost) * eps**_COMPLIANCE_EXPONENT, 0.0)
+        least = jnp.where(
+            regularized, tightness * ratio * jnp.sqrt(boost) * eps**_COMPLIANCE_EXPONENT, 0.0
+        )
         return jnp.where(frame.present, 1 / (compliance + least), 0.0)
 
     def factor(boost: Array) -> tuple[Factors, Array]:

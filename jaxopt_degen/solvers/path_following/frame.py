@@ -133,9 +133,7 @@ class Frame:
     @property
     def emphasis(self) -> Array:
         """The phase's factor on the derivative of `F`."""
-        stiffness = jnp.full_like(
-            self.pairs, epsilon(self.pairs) ** _STIFFNESS_EXPONENT
-        )
+        stiffness = jnp.full_like(self.pairs, epsilon(self.pairs) ** _STIFFNESS_EXPONENT)
         return jnp.where(self.restoring, 0.0, jnp.where(self.receding, stiffness, 1.0))
 
     def mean(self, products: Array) -> Array:

@@ -1,14 +1,12 @@
 """Wright, "A path-following interior-point algorithm for linear and quadratic problems"."""
 
 from dataclasses import replace
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxopt_degen.problems.affine import AffineModel
-from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.lcp import LCP
 from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.problems.qp import LP, QP
@@ -39,6 +37,9 @@ _LEAD = 1e4
 # that the proofs need.
 _USEFUL_LENGTH = 0.1
 _DECREASE = 0.01
+
+# With gamma below this, a pair has no room left to fall. Steps jam unless they centre.
+_OFF_CENTRE = 3 * GAMMA_MIN
 
 # This many other corrected steps are taken in a phase before the paper's safe step replaces them.
 # They let mu grow from a start that was too small, and a finite number of them harms no proof.
@@ -167,9 +168,11 @@ def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Ar
     """The longest step along the corrected direction that keeps (8) and (9), and its acceptance."""
     frame, iterate = newton.frame, newton.iterate
     mu = frame.gap(iterate)
-    corrected = correctors.predictor_corrector(newton)
-    direction, share = corrected.direction, corrected.share
     gamma = next_gamma(frame, iterate, GAMMA_MIN, GAMMA_BAR)
+    corrected = correctors.predictor_corrector(
+        newton, jnp.where(gamma < _OFF_CENTRE, SIGMA * mu, 0.0)
+    )
+    direction, share = corrected.direction, corrected.share
     allowed = old.beta * mu
     floor = jnp.minimum(old.infeasibility / jnp.where(allowed > 0, allowed, 1.0), 1.0)
     length, _ = within_neighbourhood(frame, iterate, direction, gamma, floor, share)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxopt_degen.solvers.path_following.direction import Linearization
 from jaxopt_degen.solvers.path_following.frame import Iterate, Residual
-from jaxopt_degen.trees import epsilon, all_finite, max_abs, record, select
+from jaxopt_degen.trees import all_finite, epsilon, max_abs, record, select
 
 # A residual within this many roundoffs of the iterate counts as 0.
 _ROUNDOFFS = 100.0

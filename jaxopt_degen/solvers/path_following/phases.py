@@ -52,7 +52,9 @@ PROMISE = 100.0
 
 def first_watch(frame: Frame, iterate: Iterate, residual: Residual) -> Watch:
     merit, no = _merit(frame, iterate, residual), jnp.bool_(False)
-    return Watch(merit, merit, jnp.full_like(merit, jnp.inf), jnp.int32(0), no, no, jnp.ones_like(merit))
+    return Watch(
+        merit, merit, jnp.full_like(merit, jnp.inf), jnp.int32(0), no, no, jnp.ones_like(merit)
+    )
 
 
 def watched(
@@ -71,6 +73,8 @@ def watched(
     merit_gains = merit < gain * watch.merit
     # Only a cold phase may let mu grow, and below roundoff a smaller residual is luck.
     left = jnp.maximum(residual.largest, roundoff)
+    # The least violation is a certificate only once mu is far below its square.
+    left = jnp.where(frame.restoring, jnp.maximum(frame.gap(iterate), roundoff**2), left)
     residual_gains = (left < gain * watch.residual) & (frame.phase != Phase.WARM)
     measure_gains = (measure < gain * watch.measure) & ~frame.receding
     return Watch(
@@ -140,7 +144,9 @@ def _tightened(state: State, residual: Residual, length: Array, mu: Array) -> Ar
     primal, dual = max_abs(residual.primal), max_abs(residual.dual)
     lags = (length >= _LONG_STEP) & (residual.largest > _LAG * state.residual.largest)
     lags &= residual.largest > jnp.maximum(mu, _LAG_ROUNDOFFS * epsilon(mu))
-    factor = jnp.where(lags, jnp.where(primal > dual, _TIGHTENING, 1 / _TIGHTENING), jnp.ones_like(mu))
+    factor = jnp.where(
+        lags, jnp.where(primal > dual, _TIGHTENING, 1 / _TIGHTENING), jnp.ones_like(mu)
+    )
     return jnp.clip(factor * state.watch.tightness, epsilon(mu) ** _TIGHTEST_EXPONENT, 1.0)
 
 

@@ -2,12 +2,10 @@
 inequalities"."""
 
 from dataclasses import replace
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.problems.vi import VI
