@@ -74,7 +74,7 @@ def watched(
     # Only a cold phase may let mu grow, and below roundoff a smaller residual is luck.
     left = jnp.maximum(residual.largest, roundoff)
     # The least violation is a certificate only once mu is far below its square.
-    left = jnp.where(frame.restoring, jnp.maximum(frame.gap(iterate), roundoff**2), left)
+    left = jnp.where(frame.restoring, jnp.maximum(frame.gap(iterate), epsilon(tol) ** 2), left)
     residual_gains = (left < gain * watch.residual) & (frame.phase != Phase.WARM)
     measure_gains = (measure < gain * watch.measure) & ~frame.receding
     return Watch(
