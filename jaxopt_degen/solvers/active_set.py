@@ -8,7 +8,7 @@ A round guesses the active rows and solves the linear system (17) on them. If a 
 negative or a row violated, the guess was wrong and the next round corrects it. So a weakly active
 row lands on either side harmlessly, and dependent rows share out their multipliers without one
 going negative. The step converges quadratically with neither strict complementarity nor
-independent rows (Hager, *Stabilized sequential quadratic programming*), and needs no symmetry.
+independent rows, and needs no symmetry.
 """
 
 from dataclasses import replace
