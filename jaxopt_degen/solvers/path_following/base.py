@@ -15,6 +15,7 @@ from jaxopt_degen.solvers import optimality
 from jaxopt_degen.solvers.base import Progress, Solver
 from jaxopt_degen.solvers.path_following import certificates, phases, start
 from jaxopt_degen.solvers.path_following.direction import Linearization, linearize
+from jaxopt_degen.solvers.path_following.finish import Finish, unit_step
 from jaxopt_degen.solvers.path_following.frame import Frame, Iterate, Phase, Residual
 from jaxopt_degen.solvers.path_following.state import (
     Move,
@@ -98,9 +99,31 @@ class PathFollowing(Solver):
             neighbourhood=self._neighbourhood(frame, iterate, residual),
             watch=phases.first_watch(frame, iterate, residual),
             ray=no_proof(iterate),
+            finish=Finish.start((frame.phase == Phase.WARM) & self.accelerate, progress.distance),
         )
 
     def _step(self, model: Model, state: State, tol: Array) -> State:
+        if not self.accelerate or model.row_count == model.equalities:
+            return self._follow(model, state, tol)
+
+        def finishing() -> tuple[Progress, Finish]:
+            frame, point = state.frame(model), state.progress.point
+            at = model.evaluate(point.x)
+            point = unit_step(frame, point, at, start.natural_residual(frame, point.y, at))
+            progress = _describe(frame, point, model.evaluate(point.x))
+            finish = state.finish.after_step(progress.distance)
+            kind = jnp.int32(jnp.where(finish.on, StepKind.ACTIVE_SET, StepKind.REJECTED))
+            progress = select(jnp.isfinite(progress.error), progress, state.progress)
+            progress = replace(progress, kind=kind, step_length=jnp.ones_like(tol))
+            return _deny_unless(state.setup.convex, progress, tol), finish
+
+        # Two conditions with nothing on their other side, so that a batch skips whichever it can.
+        followed = lax.cond(state.finish.on, lambda: state, lambda: self._follow(model, state, tol))
+        kept = followed.progress, followed.finish
+        progress, finish = lax.cond(state.finish.on, finishing, lambda: kept)
+        return replace(followed, progress=progress, finish=finish)
+
+    def _follow(self, model: Model, state: State, tol: Array) -> State:
         frame = state.frame(model)
         at = model.evaluate(frame.to_user(state.iterate).x)
         newton = linearize(
@@ -160,7 +183,10 @@ class PathFollowing(Solver):
             lambda: carried,
         )
         progress = _deny_unless(state.setup.convex, progress, tol)
-        return State(progress, state.setup, phase, iterate, residual, neighbourhood, watch, ray)
+        finish = state.finish.along_path(frame, iterate, residual.largest, progress.distance)
+        return State(
+            progress, state.setup, phase, iterate, residual, neighbourhood, watch, ray, finish
+        )
 
 
 def _observe(frame: Frame, iterate: Iterate) -> tuple[Residual, Progress]:

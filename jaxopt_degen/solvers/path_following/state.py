@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.solvers.base import Progress
+from jaxopt_degen.solvers.path_following.finish import Finish
 from jaxopt_degen.solvers.path_following.frame import Frame, Iterate, Residual, Units
 from jaxopt_degen.trees import record
 
@@ -96,6 +97,7 @@ class State:
     neighbourhood: Neighbourhood
     watch: Watch
     ray: Proof
+    finish: Finish
 
     def frame(self, model: Model) -> Frame:
         return Frame(model, self.setup.units, self.setup.paired, self.setup.pairs, self.phase)
