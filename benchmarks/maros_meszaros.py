@@ -16,14 +16,11 @@ LEVELS = (1e-6, 1e-9)
 
 def ours(data):
     """The largest absolute error, the iterations and the status."""
-    import jax
-
     import jaxopt_degen as jd
     from benchmarks.judge_convex import absolute_errors
 
     solution = jd.solve(jd.QP(**data), tol=OUR_TOL)
     error = max(absolute_errors(data, solution.x, solution.multipliers))
-    jax.clear_caches()  # No two problems share a shape.
     return error, int(solution.iterations), jd.Status(int(solution.status)).name
 
 
