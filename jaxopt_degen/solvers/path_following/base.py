@@ -126,9 +126,8 @@ class PathFollowing(Solver):
     def _follow(self, model: Model, state: State, tol: Array) -> State:
         frame = state.frame(model)
         at = model.evaluate(frame.to_user(state.iterate).x)
-        newton = linearize(
-            frame, state.iterate, state.residual, at, self._damping(state), state.watch.tightness
-        )
+        damping, tightness, wary = self._damping(state), state.watch.tightness, state.watch.wary
+        newton = linearize(frame, state.iterate, state.residual, at, damping, tightness, wary)
         move = self._move(newton, state.neighbourhood)
         moved = move.end or state.iterate.moved(move.direction, move.length)
         finite = all_finite(moved.x, moved.y + moved.slack)

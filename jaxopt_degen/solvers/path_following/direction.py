@@ -31,6 +31,9 @@ _LARGE_MULTIPLIER = 1e4
 _GROWTH = 8.0
 _LARGEST = 1e30
 
+# Grown by eps to this power, the regularization outweighs the roundoff in every pivot.
+_WARY_EXPONENT = -0.4
+
 # Refinement stops after this many solves, or as soon as one fails to cut the error by this factor.
 _MOST_REFINEMENTS = 10
 _CONTRACTION = 0.99
@@ -146,11 +149,12 @@ def linearize(
     at: Evaluation,
     damping: Array | float = 0.0,
     tightness: Array | float = 1.0,
+    wary: Array | bool = False,
 ) -> Linearization:
     """Factor the equations, with more regularization for as long as that fails.
 
     `damping` is added to the diagonal of `H`, and refinement leaves it there. `tightness` is a
-    factor on the regularization of the rows.
+    factor on the regularization of the rows. If `wary`, both start well above roundoff.
     """
     model = frame.model
     hessian, jacobian = frame.hessian(frame.to_user(iterate)), frame.jacobian(at)
@@ -178,7 +182,7 @@ def linearize(
     factors, boost = lax.while_loop(
         lambda tried: ~tried[0].ok & (tried[1] < _LARGEST),
         lambda tried: factor(_GROWTH * tried[1]),
-        factor(jnp.ones_like(ratio)),
+        factor(jnp.where(wary, eps**_WARY_EXPONENT, jnp.ones_like(ratio))),
     )
     system = NewtonSystem(hessian, jacobian, weights(boost))
     return Linearization(frame, iterate, residual, system, factors, shift, compliance)

@@ -46,6 +46,9 @@ _LAG_ROUNDOFFS = 1e3
 _TIGHTENING = 0.03
 _TIGHTEST_EXPONENT = 0.35
 
+# Near a solution, a step this short is the fault of its direction.
+_BLOCKED = 1e-3
+
 # The error that success promises, in units of tol.
 PROMISE = 100.0
 
@@ -53,7 +56,7 @@ PROMISE = 100.0
 def first_watch(frame: Frame, iterate: Iterate, residual: Residual) -> Watch:
     merit, no = _merit(frame, iterate, residual), jnp.bool_(False)
     return Watch(
-        merit, merit, jnp.full_like(merit, jnp.inf), jnp.int32(0), no, no, jnp.ones_like(merit)
+        merit, merit, jnp.full_like(merit, jnp.inf), jnp.int32(0), no, no, jnp.ones_like(merit), no
     )
 
 
@@ -84,6 +87,7 @@ def watched(
         idle=jnp.where(merit_gains | residual_gains | measure_gains, 0, watch.idle + 1),
         close=watch.close | (merit <= roundoff) | (progress.error <= PROMISE * tol),
         feasible=watch.feasible | (unmet <= roundoff),
+        wary=watch.wary | (watch.close & (progress.step_length < _BLOCKED)),
         tightness=_tightened(state, residual, progress.step_length, frame.gap(iterate)),
     )
 

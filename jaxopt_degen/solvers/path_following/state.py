@@ -54,6 +54,8 @@ class Watch:
         close: Whether an iterate has come so near a solution that only roundoff can stall it.
         feasible: Whether an iterate has satisfied the rows.
         tightness: The factor on the regularization of the rows.
+        wary: Whether a step has been blocked near a solution, which shows a factorization that
+            succeeded on pivots of roundoff alone.
     """
 
     merit: Array
@@ -63,6 +65,7 @@ class Watch:
     close: Array
     feasible: Array
     tightness: Array
+    wary: Array
 
 
 @record
