@@ -1,5 +1,6 @@
 """The contract of `solve`: its result, its options, and what it compiles."""
 
+import dataclasses
 import functools
 import subprocess
 import sys
@@ -148,6 +149,21 @@ def test_a_function_is_not_solved_with_stale_values(monkeypatch):
         array[:] = value / 2
         for objective in (_reads_a_global, holder.objective, in_place):
             close(jd.solve(jd.NLP(objective, np.zeros(2))).x, [value, value])
+
+
+@dataclasses.dataclass
+class _Parameters:
+    target: np.ndarray
+
+
+def _reads_an_object(x, parameters):
+    return jnp.sum((x - parameters.target) ** 2)
+
+
+def test_args_may_hold_an_object_that_is_no_pytree():
+    for value in (1.0, 2.0):
+        problem = jd.NLP(_reads_an_object, np.zeros(2), args=_Parameters(np.full(2, value)))
+        close(jd.solve(problem).x, [value, value])
 
 
 def test_importing_changes_no_setting_and_compiles_nothing():

@@ -40,7 +40,8 @@ def is_convex(hessian: Matrix, jacobian: Jacobian, is_equality: Array) -> Array:
 
     def along_equalities() -> Array:
         norms = jacobian.row_norms()
-        return passes(is_equality * eps**_WEIGHT_EXPONENT / jnp.where(norms > 0, norms, 1.0) ** 2)
+        weights = eps**_WEIGHT_EXPONENT / jnp.where(norms > 0, norms, 1.0) ** 2
+        return passes(jnp.where(is_equality, weights, 0.0))
 
     everywhere = passes(jnp.zeros(is_equality.size, columns.dtype))
     return lax.cond(everywhere, lambda: everywhere, along_equalities)

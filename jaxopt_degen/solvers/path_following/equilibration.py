@@ -54,7 +54,10 @@ def equilibrate(model: Model, at: Evaluation, hessian: Matrix) -> Units:
     curvatures = hessian.scaled(columns, columns).row_norms()
     stiffness = _typical(curvatures)
     size = _size_of_x(
-        model, jnp.where(present, rows * at.rows, 0.0), slope, stiffness * jnp.all(curvatures > 0)
+        model,
+        jnp.where(present, rows * at.rows, 0.0),
+        slope,
+        jnp.where(jnp.all(curvatures > 0), stiffness, 0.0),
     )
     objective = _inverse(size * jnp.maximum(slope, size * stiffness))
     columns, rows = _power_of_two(size * columns), _power_of_two(rows / size)

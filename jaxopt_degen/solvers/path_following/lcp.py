@@ -182,7 +182,7 @@ def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Ar
         old,
         gamma=gamma,
         infeasibility=(1 - share * length) * old.infeasibility,
-        liberties=old.liberties - ~useful,
+        liberties=old.liberties - jnp.int32(~useful),
     )
     kind = jnp.where(after <= RHO * mu, jnp.int32(StepKind.FAST), jnp.int32(StepKind.SAFE))
     return Move(direction, length, kind, new), useful | ((old.liberties > 0) & (length > 0))

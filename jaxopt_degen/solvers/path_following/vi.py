@@ -220,7 +220,7 @@ def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Ar
         gamma=jnp.minimum(gamma, trial.least_product / unit),
         beta=jnp.where(is_useful(trial), old.beta, jnp.maximum(old.beta, needed)),
         last_residual=size,
-        liberties=old.liberties - ~is_useful(trial),
+        liberties=old.liberties - jnp.int32(~is_useful(trial)),
     )
     kind = jnp.where(_is_fast(newton, trial), jnp.int32(StepKind.FAST), jnp.int32(StepKind.SAFE))
     return Move(direction, trial.length, kind, new, trial.end), trial.length > 0
