@@ -221,7 +221,19 @@ def test_a_step_into_nan_is_shortened(solver):
 @each_nlp_solver
 def test_an_objective_that_falls_along_the_constraints_is_unbounded(solver):
     problem = jd.NLP(lambda v: -v[0] - v[1], np.ones(2), eq=lambda v: v[0] - 2 * v[1], lb=0)
-    assert jd.solve(problem, solver).status == jd.Status.UNBOUNDED
+    solution = jd.solve(problem, solver)
+    assert solution.status == jd.Status.UNBOUNDED
+    assert solution.value < -1e12
+    close(solution.x[0] / solution.x[1], 2, 1e-5)
+
+
+@each_nlp_solver
+def test_an_infeasible_problem_with_a_ray_is_not_unbounded(solver):
+    def strip(v):
+        return jnp.array([v[0] - v[1] + 1, v[1] - v[0] + 1])
+
+    solution = jd.solve(jd.NLP(lambda v: -v.sum(), np.zeros(2), ineq=strip), solver)
+    assert solution.status == jd.Status.INFEASIBLE
 
 
 @each_nlp_solver

@@ -54,7 +54,7 @@ def test_the_active_set_endgame_reaches_full_precision_in_few_steps(plant):
         close(solution.x, x, 1e-10)
         steps.append(solution.iterations)
     # Halving the error with each step would take more than 30.
-    assert np.median(steps) <= 12
+    assert np.median(steps) <= 15
 
 
 @pytest.mark.parametrize("plant", [weak_qp, weak_lcp, weak_vi])

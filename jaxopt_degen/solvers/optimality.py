@@ -1,10 +1,11 @@
 """How far a point is from satisfying the optimality conditions."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_degen.problems.model import Evaluation, Model
-from jaxopt_degen.trees import all_finite, max_abs
+from jaxopt_degen.trees import all_finite, epsilon, max_abs
 
 
 def violation(model: Model, rows: Array) -> Array:
@@ -32,12 +33,15 @@ def error(
     """
     stationarity = at.stationarity(y)
     signed = jnp.where(model.is_equality, 0.0, y)
-    # Huge multipliers can cancel by luck. Anyone who recomputes the sum sees this much roundoff.
-    roundoff = jnp.finfo(y.dtype).eps * jnp.abs(y) * at.jacobian.row_norms()
+    # Huge multipliers can cancel by luck, and anyone who recomputes the sum sees their roundoff.
+    # Irregular weights undo the cancellation, for the price of one product.
+    irregular = np.cos(np.arange(y.size) ** 2).astype(y.dtype)
+    roundoff = epsilon(y) * jnp.abs(at.jacobian.transpose_times(irregular * y))
+    unmet = jnp.maximum(jnp.abs(stationarity), roundoff)
     gradient_size = jnp.maximum(objective_scale, max_abs(at.gradient))
     primal = jnp.abs(violation(model, at.rows)) / row_scale
-    dual = jnp.maximum(-signed * row_scale, roundoff) / gradient_size
+    dual = -signed * row_scale / gradient_size
     gap = jnp.abs(signed * at.rows) / jnp.maximum(objective_scale, jnp.abs(at.objective))
     by_row = jnp.maximum(primal, jnp.maximum(dual, gap))
-    largest = jnp.maximum(max_abs(by_row), max_abs(stationarity) / gradient_size)
+    largest = jnp.maximum(max_abs(by_row), max_abs(unmet) / gradient_size)
     return jnp.where(all_finite(at.objective, by_row, stationarity), largest, jnp.inf)

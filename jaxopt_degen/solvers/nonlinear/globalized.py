@@ -26,7 +26,7 @@ from jaxopt_degen.solvers.nonlinear.start import inside, survey
 from jaxopt_degen.solvers.nonlinear.state import Pace, State, Steps, Trouble
 from jaxopt_degen.solvers.optimality import violation
 from jaxopt_degen.solvers.scaling import Scaled, probe
-from jaxopt_degen.status import RUNNING
+from jaxopt_degen.status import RUNNING, Status
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, select
 
 # A step is a setback if it is this short, or if x stands still and the distance does not fall by
@@ -59,7 +59,7 @@ def init(steps: Steps, model: Model, warm_start: Point | None) -> State:
         Filter.empty(jnp.maximum(1.0, scale)),
         Restoration(zero, zero),
         Endgame.start(cold, first.distance, trusted),
-        Trouble(jnp.int32(0), jnp.int32(0), jnp.bool_(False), jnp.bool_(False), -depth),
+        Trouble(jnp.int32(0), jnp.int32(0), jnp.bool_(False), jnp.bool_(False), first, -depth),
         first,
     )
 
@@ -112,6 +112,9 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
     kind = jnp.where(undone | ~found.accepted, jnp.int32(StepKind.REJECTED), proposal.kind)
     kind = jnp.where(escaping & ~undone, jnp.int32(StepKind.ESCAPE), kind)
     progress = report(problem, state.iterate, kind, found.length)
+    far = state.trouble.witness
+    shown = replace(progress, point=far.point, value=far.value, error=far.error)
+    progress = select(verdict == Status.UNBOUNDED, shown, progress)
     return replace(state, progress=replace(progress, verdict=verdict))
 
 

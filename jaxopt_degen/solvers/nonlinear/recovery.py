@@ -80,6 +80,7 @@ def recover(
         escapes=state.trouble.escapes + decision.escape.astype(jnp.int32),
         escaping=decision.escape,
         diverged=decision.diverged,
+        witness=select(state.trouble.diverged, state.trouble.witness, state.progress),
     )
     following = replace(
         state,

@@ -45,12 +45,14 @@ class Trouble:
         escaping: Whether the next step is one.
         diverged: Whether the objective has been below `unbounded_below`. What is left to do is
             to look for a feasible point, from the start.
+        witness: The progress just before that, which an unbounded problem is shown by.
     """
 
     setbacks: Array
     escapes: Array
     escaping: Array
     diverged: Array
+    witness: Progress
     unbounded_below: Array
 
 

@@ -21,7 +21,8 @@ from jaxopt_degen.trees import max_abs, record
 _AMBIGUOUS = 0.3
 
 # The endgame is tried once such pairs are this small, and after a failure this much smaller again.
-_FIRST_GATE = 3e-3
+# Regular problems pass through larger ones, and in a batch every lane pays for an attempt.
+_FIRST_GATE = 2e-4
 _GATE_DECAY = 1e-2
 
 # A step gains if it cuts the least distance so far by this factor. One that does not may be the
