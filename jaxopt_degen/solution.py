@@ -42,12 +42,13 @@ class Multipliers:
 
     At a solution `grad f + J_eq' eq + J_ineq' ineq - lower + upper = 0`, and the last three are
     nonnegative. An absent `eq` or `ineq` has an array of size 0, and an absent bound has zeros.
+    In a warm start, a field that is left out counts as zeros.
     """
 
-    eq: PyTree
-    ineq: PyTree
-    lower: PyTree
-    upper: PyTree
+    eq: PyTree = None
+    ineq: PyTree = None
+    lower: PyTree = None
+    upper: PyTree = None
 
 
 @record

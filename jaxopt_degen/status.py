@@ -36,7 +36,8 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "The constraints are violated at a point where the violation cannot be reduced. Check "
-        "their signs (ineq <= 0) and the bounds. If they are not convex, try another start."
+        "their signs (ineq <= 0) and the bounds. If they are not convex, try another start; "
+        "if the solution has a certificate, it names the rows in conflict."
     ),
     Status.UNBOUNDED: (
         "The objective falls without limit over feasible points. Check its sign (it is "

@@ -244,3 +244,16 @@ def test_disjoint_discs_are_infeasible(solver):
     solution = jd.solve(jd.NLP(lambda v: v[1], np.ones(2), ineq=discs), solver)
     assert solution.status == jd.Status.INFEASIBLE
     close(solution.x, [1.5, 0], 1e-2)
+
+
+@each_nlp_solver
+def test_a_very_low_objective_on_a_box_is_not_unbounded(solver):
+    solution = jd.solve(jd.NLP(lambda x: -jnp.exp(x), 0.0, lb=0, ub=40), solver)
+    assert solution.success
+    close(solution.x, 40)
+
+
+def test_a_concave_qp_does_not_end_at_the_maximum_in_the_middle_of_its_box():
+    solution = jd.solve(jd.QP(-np.eye(2), np.zeros(2), lb=-1, ub=1), jd.InteriorPoint())
+    assert solution.success
+    close(np.abs(solution.x), 1)

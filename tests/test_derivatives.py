@@ -140,3 +140,21 @@ def test_a_failed_lane_puts_no_nan_in_a_shared_second_derivative():
     # The total is 5 sqrt(weight).
     first, second = jax.jit(jax.value_and_grad(jax.grad(total)))(1.0)
     close([first, second], [2.5, -1.25])
+
+
+def test_a_large_unknown_does_not_make_the_bound_of_a_small_one_active():
+    def solved(target):
+        return jd.solve(jd.NLP(squared_distance, np.ones(2, np.float32), args=target, lb=0)).x
+
+    close(jax.jacfwd(solved)(np.array([1e3, 0.01], np.float32)), np.eye(2), 1e-4)
+
+
+def test_a_stiff_unknown_does_not_make_the_row_of_another_inactive():
+    def solved(target):
+        def objective(x):
+            return 1e10 * (x[0] - target[0]) ** 2 + (x[1] - target[1]) ** 2
+
+        problem = jd.NLP(objective, np.zeros(2), ineq=lambda x: x[1] ** 2 - 1, lb=[-np.inf, -5])
+        return jd.solve(problem).x
+
+    close(jax.jacfwd(solved)(np.array([1.0, 2.0])), [[1, 0], [0, 0]])

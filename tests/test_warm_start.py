@@ -63,3 +63,10 @@ def test_a_sweep_takes_one_warm_start_for_each_problem():
     assert jd.sweep(_tracking, targets, warm_start=exact).iterations.tolist() == [0, 0]
     with pytest.raises(ValueError, match="warm_start must have a leading axis of length 1"):
         jd.sweep(_tracking, targets[:1], warm_start=exact)
+
+
+def test_a_warm_start_where_the_objective_is_undefined_gives_way_to_x0():
+    problem = jd.NLP(lambda x: x**2 - jnp.log(x - 2), 10.0)
+    solution = jd.solve(problem, warm_start=(0.7, jd.Multipliers()))
+    assert solution.success
+    close(solution.x, 1 + np.sqrt(1.5))

@@ -21,11 +21,14 @@ from jaxopt_degen.linalg.singular import factor_singular
 from jaxopt_degen.problems.model import Evaluation, Model, Point
 from jaxopt_degen.solvers.loop import Outcome, Task
 from jaxopt_degen.status import Status
-from jaxopt_degen.trees import max_abs
+from jaxopt_degen.trees import epsilon
 
 # A row this many roundoffs from 0 is active whatever its multiplier. Otherwise an equality typed
 # as two inequalities would be dropped whenever both of its multipliers happen to be 0.
 _TOUCHING = 100.0
+
+# A row farther than eps to this power, and than the root of the error, is inactive.
+_NEAR_EXPONENT = 0.25
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -51,7 +54,7 @@ def _jvp(
     # from reaching data which lanes share, in reverse mode and at higher orders.
     data = [jnp.where(solved, leaves[i], lax.stop_gradient(leaves[i])) for i in moving]
     velocity = [jnp.where(solved, directions[i], 0.0) for i in moving]
-    slopes = _sensitivity(rebuild, data, velocity, outcome.point)
+    slopes = _sensitivity(rebuild, data, velocity, outcome)
     point, value = jax.tree.map(lambda slope: jnp.where(solved, slope, 0.0), slopes)
     return outcome, replace(jax.tree.map(_zero_tangent, outcome), point=point, value=value)
 
@@ -66,14 +69,17 @@ def _zero_tangent(leaf: Array) -> Any:
 
 
 def _sensitivity(
-    rebuild: Callable[[list[Array]], Model], data: list[Array], velocity: list[Array], point: Point
+    rebuild: Callable[[list[Array]], Model],
+    data: list[Array],
+    velocity: list[Array],
+    outcome: Outcome,
 ) -> tuple[Point, Array]:
     """How the point and the objective move when the model's `data` move with `velocity`."""
-    model = rebuild(data)
+    model, point = rebuild(data), outcome.point
     frozen, at_rest = lax.stop_gradient((model, point))
     at = frozen.evaluate(at_rest.x)
     hessian = frozen.hessian(at_rest.x, at_rest.y)
-    active = _active_rows(frozen, at, hessian, at_rest)
+    active = _active_rows(frozen, at, hessian, at_rest, lax.stop_gradient(outcome.error))
     n = point.x.size
 
     def conditions(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
@@ -116,14 +122,19 @@ def _anchored(model: Model, y: Array) -> Model:
     return replace(model, lb=jnp.where(model.fixed & pushes_down, model.ub, model.lb))
 
 
-def _active_rows(model: Model, at: Evaluation, hessian: Matrix, point: Point) -> Array:
+def _active_rows(
+    model: Model, at: Evaluation, hessian: Matrix, point: Point, error: Array
+) -> Array:
     """The equalities, and the inequalities that are nearer than their multipliers could move x.
 
-    Both sides are lengths in `x`, so scaling a row or the objective changes nothing.
+    A row is measured against its own unknowns alone, so neither its scale nor the objective's
+    matters, nor the size of any other unknown.
     """
-    norms = at.jacobian.row_norms()
-    size = jnp.maximum(1.0, max_abs(point.x))
-    stiffness = jnp.maximum(max_abs(at.gradient) / size, max_abs(hessian.row_norms()))
-    held = -at.rows * stiffness < point.y * norms**2
-    touching = -at.rows <= _TOUCHING * jnp.finfo(norms.dtype).eps * size * norms
-    return model.is_equality | (model.is_inequality(at.rows) & (held | touching))
+    eps, size = epsilon(point.x), jnp.maximum(1.0, jnp.abs(point.x))
+    room = -at.rows / at.jacobian.scaled(jnp.ones_like(point.y), size).row_norms()
+    resistance = jnp.maximum(jnp.abs(at.gradient), hessian.row_norms() * size)
+    push = at.jacobian.scaled(point.y, 1 / jnp.maximum(resistance, eps**2)).row_norms()
+    # Nothing may resist an unknown, and then the last trace of a multiplier would seem to move it.
+    near = jnp.maximum(eps**_NEAR_EXPONENT, jnp.sqrt(error))
+    active = room < jnp.maximum(jnp.minimum(push, near), _TOUCHING * eps)
+    return model.is_equality | (model.is_inequality(at.rows) & active)

@@ -35,7 +35,7 @@ def call(function: Callable[..., PyTree], name: str, x: PyTree, args: tuple[Any,
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} branches on a traced value. Use jnp.where, jnp.maximum or jax.lax.cond in "
-            "place of Python's if, max and min."
+            "place of Python's if, max and min, and close over flags: those in args are traced."
         ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
@@ -103,6 +103,11 @@ class FunctionProblem(Problem):
     ) -> None:
         check_function(main, self._fields[0])
         for name, functions in (("eq", eq), ("ineq", ineq)):
+            if any(isinstance(leaf, str) for leaf in jax.tree.leaves(functions, is_leaf=callable)):
+                raise TypeError(
+                    f"{name} takes functions, not SciPy's dicts. Give the function itself, and "
+                    "note that inequalities here are <= 0."
+                )
             for function in jax.tree.leaves(functions, is_leaf=callable):
                 check_function(function, name)
         setattr(self, self._fields[0], main)

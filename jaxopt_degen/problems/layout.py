@@ -46,8 +46,8 @@ class Packing:
     def pack(self, tree: PyTree, dtype: Any, name: str) -> Array:
         """The entries of a pytree that the user gave, and that should have this form."""
         tree = as_arrays(tree, name)
-        if self.size == 0 and not any(leaf.size for leaf in jax.tree.leaves(tree)):
-            return jnp.zeros(0, dtype)
+        if tree is None or self.size == Packing.of(tree).size == 0:
+            return jnp.zeros(self.size, dtype)
         given, wanted = Packing.of(tree), self
         if given.size != wanted.size or (
             len(given.shapes) > 1 and len(wanted.shapes) > 1 and given != wanted

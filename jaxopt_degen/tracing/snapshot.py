@@ -4,9 +4,13 @@
 the function reads. In a solver that would be the answer to another problem, marked as a success.
 """
 
+import collections
 import dataclasses
+import enum
 import functools
+import sys
 import types
+import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -22,29 +26,66 @@ _LIBRARIES = frozenset({"jax", "jaxlib", "jaxopt_degen", "numpy", "scipy", "chex
 # Past this many objects it is quicker to trace the function again than to finish the walk.
 _MOST_OBJECTS = 2000
 
+# Stands for state that Python cannot see, such as that of an extension type.
+_HIDDEN = object()
+
+# CPython's flag on types that are written in C.
+_IMMUTABLE_TYPE = 1 << 8
+
+_COLLECTIONS = tuple, list, set, frozenset, collections.deque
+
+# Objects that are the same for as long as they are identical. A module's members are read later.
+_UNCHANGING = (
+    *(jax.Array, np.dtype, enum.Enum, bytes, complex, range, slice),
+    *(types.NoneType, types.EllipsisType, types.ModuleType, types.BuiltinFunctionType),
+    *(
+        types.MemberDescriptorType,
+        types.GetSetDescriptorType,
+    ),
+    type(vars(collections.namedtuple("Named", "field"))["field"]),
+)
+
 
 def snapshot(root: Any) -> Hashable:
-    """The state that `root` can read: its closure, the globals it names, and what they hold."""
+    """The state that `root` can read: its closure, the globals it names, and what they hold.
+
+    Where that cannot be told, the result equals no other.
+    """
     state: list[Any] = []
-    seen: dict[int, Any] = {}
+    seen: dict[Hashable, Any] = {}
     names: set[str] = set()
     pending = [root]
     while pending:
-        if len(state) > _MOST_OBJECTS:
-            return object()
         value = pending.pop()
-        if isinstance(value, np.ndarray):
+        if value is _HIDDEN or len(state) > _MOST_OBJECTS:
+            return object()
+        if isinstance(value, np.ndarray) and value.dtype != object:
             state.append((value.dtype, value.shape, hash(value.tobytes())))
         elif isinstance(value, int | float | str | np.generic):
             state.append((type(value), fingerprint(value)))
         else:
             state.append(type(value) if _is_container(value) else Identity(value))
-            if id(value) not in seen or isinstance(value, types.ModuleType):
+            if id(value) not in seen:
                 seen[id(value)] = value
-                contents = list(_contents(value, names, seen))
+                contents = list(_contents(value, names))
                 state.append(len(contents))
                 pending.extend(contents)
+        if not pending:
+            # Only now is it known which attributes of a module the code can name.
+            pending.extend(_module_members(seen, names))
     return tuple(state)
+
+
+def _module_members(seen: dict[Hashable, Any], names: set[str]) -> list[Any]:
+    """Each named attribute of the user's modules that has not been given yet."""
+    members = []
+    for module in list(seen.values()):
+        if isinstance(module, types.ModuleType) and not _in_library(module.__name__):
+            for name in sorted(names & vars(module).keys()):
+                if (id(module), name) not in seen:
+                    seen[id(module), name] = None
+                    members.append(vars(module)[name])
+    return members
 
 
 def _is_container(value: Any) -> bool:
@@ -53,36 +94,52 @@ def _is_container(value: Any) -> bool:
     return is_record or isinstance(value, tuple | list | dict | types.MethodType | PyTreeDef)
 
 
-def _contents(value: Any, names: set[str], seen: dict[int, Any]) -> Iterator[Any]:
+def _contents(value: Any, names: set[str]) -> Iterator[Any]:
     """What can be read through `value`. `names` gathers the names that the code so far uses."""
-    if isinstance(value, tuple | list | set | frozenset):
-        yield from value
-    elif isinstance(value, dict):
-        yield from (*value.keys(), *value.values())
-    elif isinstance(value, PyTreeDef):
+    if isinstance(value, PyTreeDef):
         yield from (value.node_data(), value.children())
     elif isinstance(value, functools.partial):
         yield from (value.func, value.args, value.keywords)
     elif isinstance(value, types.MethodType):
         yield from (value.__self__, value.__func__)
     elif isinstance(value, types.FunctionType):
-        yield from _captured(value, names)
-    elif isinstance(value, types.ModuleType):
-        if not _in_library(value.__name__):
-            members = (vars(value).get(name) for name in sorted(names & vars(value).keys()))
-            yield from (member for member in members if id(member) not in seen)
+        yield from (*_captured(value, names), vars(value))
     elif isinstance(value, property):
         yield value.fget
     elif isinstance(value, staticmethod | classmethod):
         yield value.__func__
     elif isinstance(value, type):
-        if not _in_library(value.__module__) and value.__module__ != "builtins":
+        if not _in_library(value.__module__) and _is_python_class(value):
             yield from value.__bases__
-            yield from (v for k, v in vars(value).items() if k == "__call__" or k[:2] != "__")
-    elif not isinstance(value, jax.Array):
-        yield type(value)
-        yield from getattr(value, "__dict__", {}).values()
-        yield from (getattr(value, slot, None) for slot in getattr(value, "__slots__", ()))
+            for name, member in vars(value).items():
+                if isinstance(member, types.FunctionType) or not name.startswith(("__", "_abc_")):
+                    yield member
+    elif not isinstance(value, _UNCHANGING):
+        yield from _instance(value)
+
+
+def _instance(value: Any) -> Iterator[Any]:
+    if isinstance(value, dict | types.MappingProxyType):
+        yield from (*value.keys(), *value.values())
+    elif isinstance(value, weakref.ref):
+        yield value()
+    elif isinstance(value, _COLLECTIONS):
+        yield from value
+    elif isinstance(value, np.ndarray) or not all(map(_shows_its_state, type(value).__mro__)):
+        yield _HIDDEN
+    yield type(value)
+    yield from getattr(value, "__dict__", {}).values()
+    for base in type(value).__mro__:
+        yield from (getattr(value, slot, None) for slot in vars(base).get("__slots__", ()))
+
+
+def _shows_its_state(kind: type) -> bool:
+    known = kind in (object, types.SimpleNamespace) or _in_library(kind.__module__)
+    return known or _is_python_class(kind)
+
+
+def _is_python_class(kind: type) -> bool:
+    return not kind.__flags__ & _IMMUTABLE_TYPE
 
 
 def _captured(function: types.FunctionType, names: set[str]) -> Iterator[Any]:
@@ -91,7 +148,8 @@ def _captured(function: types.FunctionType, names: set[str]) -> Iterator[Any]:
             yield cell.cell_contents
         except ValueError:  # The variable has not been assigned yet.
             yield None
-    if not _in_library(function.__globals__.get("__name__")):
+    module = function.__globals__.get("__name__")
+    if not _in_library(module) and module not in sys.stdlib_module_names - {"__main__"}:
         used = sorted(_names(function.__code__))
         names.update(used)
         yield from (function.__defaults__, function.__kwdefaults__)

@@ -93,6 +93,15 @@ def recover(
     return following, decision.verdict
 
 
+def _is_on_a_ray(problem: Scaled, state: State, violated: Array, flat: float) -> Array:
+    """Whether the objective is very low, and no row blocks the way that x has come."""
+    at, x = state.iterate.at, state.iterate.x
+    norms, way = at.jacobian.row_norms(), x - problem.model.clip(problem.model.x0)
+    feasible = jnp.abs(violated) <= flat * jnp.maximum(1.0, norms * max_abs(x))
+    blocks = problem.paired & (at.jacobian.times(way) > flat * norms * max_abs(way))
+    return (at.objective < state.trouble.unbounded_below) & jnp.all(feasible & ~blocks)
+
+
 def _decide(
     problem: Scaled, state: State, symptoms: Symptoms, violated: Array, tol: Array
 ) -> _Decision:
@@ -103,9 +112,7 @@ def _decide(
 
     # Far out, a point is feasible only for its size, and roundoff hides a conflict between rows. So
     # the solver goes back and finds a feasible point before it calls the problem unbounded.
-    room = jnp.maximum(1.0, iterate.at.jacobian.row_norms() * max_abs(iterate.x))
-    deep = iterate.at.objective < trouble.unbounded_below
-    diverges = ~trouble.diverged & deep & jnp.all(jnp.abs(violated) <= flat * room)
+    diverges = ~trouble.diverged & _is_on_a_ray(problem, state, violated, flat)
     diverged = trouble.diverged | diverges
     unbounded = trouble.diverged & (largest <= jnp.maximum(flat, tol))
 

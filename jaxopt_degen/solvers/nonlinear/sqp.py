@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.problems.nlp import NLP
+from jaxopt_degen.problems.qp import LP, QP
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers import active_set
 from jaxopt_degen.solvers.base import Solver
@@ -39,7 +40,7 @@ class StabilizedSQP(Solver):
     globalize: bool = static(default=True)
     stabilize: bool = static(default=True)
 
-    _takes = (NLP,)
+    _takes = (NLP, QP, LP)
 
     def _init(self, model: Model, warm_start: Point | None, tol: Array) -> State | local.State:
         if self.globalize:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.problems.model import Evaluation, Model, Point
 from jaxopt_degen.solvers.nonlinear.iterate import Iterate, tight_slack
 from jaxopt_degen.solvers.scaling import Scaled, choose_scaling, probe
@@ -34,23 +35,26 @@ def survey(
     """Scale the model, and evaluate it at the cold start and at the warm start if there is one.
 
     The cold start is `share` of the way inside the bounds. Where the derivatives are not finite,
-    as those of a norm are at 0, it is a point nearby.
+    as those of a norm are at 0, it is a point nearby, or else `x0`.
     """
-    wanted = model.x0
-    if warm_start is not None:
-        # The last solve of a sequence may have failed, and should not take this one with it.
-        wanted = jnp.where(all_finite(warm_start.x), warm_start.x, wanted)
-    x = inside(model, wanted, share)
-    points = [x, probe(model, x)] + ([] if warm_start is None else [model.clip(wanted)])
-    at, nearby, *warm = _evaluate_each(model, points)
-    x, at = select(is_defined(at) | ~is_defined(nearby), (x, at), (points[1], nearby))
+    x0 = inside(model, model.x0, share)
+    if isinstance(model, AffineModel):
+        # No user chose this start, and at the origin a nonconvex QP is often on a saddle.
+        x0 = probe(model, x0)
+    x = x0 if warm_start is None else inside(model, warm_start.x, share)
+    # A warm start may come from a failed solve, or from a problem that was defined elsewhere.
+    points = [x, probe(model, x)] + ([] if warm_start is None else [x0, model.clip(warm_start.x)])
+    evaluations = _evaluate_each(model, points)
+    at, nearby = evaluations[:2]
+    for other in list(zip(points, evaluations, strict=True))[1:3]:
+        x, at = select(is_defined(at) | ~is_defined(other[1]), (x, at), other)
     problem = Scaled(model, choose_scaling(model, at, nearby))
     if warm_start is None:
         return problem, x, problem.scaling.apply(at), None
     y = problem.from_user(jnp.where(jnp.isfinite(warm_start.y), warm_start.y, 0.0))
     y = jnp.where(problem.paired, jnp.maximum(y, 0.0), y)
-    there = problem.scaling.apply(warm[0])
-    given = Iterate(points[2], y, tight_slack(problem, there.rows), there)
+    there = problem.scaling.apply(evaluations[-1])
+    given = Iterate(points[-1], y, tight_slack(problem, there.rows), there)
     return problem, x, problem.scaling.apply(at), given
 
 
