@@ -1,0 +1,72 @@
+"""The compiled kernel for the CPU: finding it, and calling it."""
+
+import ctypes
+import functools
+import importlib.util
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+_SETTING = "JAXOPT_DEGEN_KERNEL"
+
+# In the order of `InstructionSet` in lanes.h.
+_INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+
+
+@functools.cache
+def _library() -> ctypes.CDLL | str:
+    """The kernel, or the reason that there is none."""
+    setting = os.environ.get(_SETTING, "")
+    if setting == "off":
+        return f"{_SETTING} is off"
+    if setting and setting not in _INSTRUCTION_SETS:
+        raise ValueError(
+            f"{_SETTING} is {setting!r}. Unset it, or use off, {', '.join(_INSTRUCTION_SETS)}."
+        )
+    spec = importlib.util.find_spec(f"{__name__}._native")
+    if spec is None or spec.origin is None:
+        return f"it was not built in {Path(__file__).parent}; install with a C++17 compiler"
+    try:
+        library = ctypes.CDLL(spec.origin)
+    except OSError as error:
+        return f"it does not load: {error}"
+    if library.interface_version() > _interface_version():
+        return "it was built for a newer jaxlib; install again"
+    return library
+
+
+def _interface_version() -> float:
+    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h")
+    text = header.read_text() if header.exists() else ""
+    found = re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", text)
+    return 1000 * int(found[0]) + int(found[1]) if len(found) == 2 else np.inf
+
+
+def instruction_set() -> str | None:
+    """What the kernel runs with, or None if there is no kernel."""
+    library = _library()
+    return None if isinstance(library, str) else _INSTRUCTION_SETS[library.instruction_set()]
+
+
+def absence() -> str | None:
+    """Why there is no kernel, or None if there is one."""
+    library = _library()
+    return library if isinstance(library, str) else None
+
+
+@functools.cache
+def _registered(handler: str) -> str:
+    target = f"jaxopt_degen_{handler}"
+    jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(_library(), handler)), "cpu")
+    return target
+
+
+def call(handler: str, results: Sequence[Any], operands: Sequence[Any], lanes: int) -> list[Array]:
+    """Run a handler of handlers.cc. With several `lanes`, they are the last axis of all numbers."""
+    return list(jax.ffi.ffi_call(_registered(handler), results)(*operands, lanes=np.int64(lanes)))

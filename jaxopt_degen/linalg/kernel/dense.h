@@ -1,0 +1,273 @@
+// Small dense matrices, stored by rows.
+
+#pragma once
+
+#include <cmath>
+
+#include "call.h"
+
+namespace degen {
+
+// Sums are formed this many at a time, so that a load serves several and none waits on the last.
+constexpr int kTile = 4;
+
+// sums[a][b] += left(a)[k] * right(b)[k] over `length` terms, for rows that are `pitch` apart.
+template <class A, class V>
+INLINE void multiply_tile(V (&sums)[kTile][kTile], A left, A right, Size pitch, Size length) {
+  for (Size k = 0; k < length; ++k) {
+#pragma GCC unroll 4
+    for (int a = 0; a < kTile; ++a) {
+#pragma GCC unroll 4
+      for (int b = 0; b < kTile; ++b) sums[a][b] += left[a * pitch + k] * right[b * pitch + k];
+    }
+  }
+}
+
+INLINE Size whole_tiles(Size n) { return (n + kTile - 1) / kTile * kTile; }
+
+// (matrix, vector) -> A vector, or A' vector.
+template <bool kTransposed>
+struct DenseProduct {
+  static constexpr int kIndices = 0, kOperands = 2, kResults = 1;
+  Size entries, terms, results;
+
+  explicit DenseProduct(const Call& call)
+      : entries(call.sizes[0]), terms(call.sizes[1]), results(call.sizes[2]) {}
+
+  const char* fault() const { return entries == terms * results ? nullptr : kWrongSize; }
+
+  template <int kCount, class B>
+  INLINE void some(B block, Size i) const {
+    const auto matrix = block[0], vector = block[1];
+    typename B::Value sums[kCount] = {};
+    for (Size k = 0; k < terms; ++k) {
+#pragma GCC unroll 8
+      for (int a = 0; a < kCount; ++a) {
+        sums[a] += matrix[kTransposed ? k * results + i + a : (i + a) * terms + k] * vector[k];
+      }
+    }
+#pragma GCC unroll 8
+    for (int a = 0; a < kCount; ++a) block[2].set(i + a, sums[a]);
+  }
+
+  template <class B>
+  INLINE void run(B block) const {
+    Size i = 0;
+    for (; i + kTile <= results; i += kTile) some<kTile>(block, i);
+    for (; i < results; ++i) some<1>(block, i);
+  }
+};
+
+// (H, diagonal, J, weights) -> H + diag(diagonal) + J' diag(weights) J, from H's lower triangle.
+struct DenseCondense {
+  static constexpr int kIndices = 0, kOperands = 4, kResults = 1;
+  const Size* sizes;
+  Size n, m;
+
+  explicit DenseCondense(const Call& call) : sizes(call.sizes), n(sizes[1]), m(sizes[3]) {}
+
+  const char* fault() const {
+    return sizes[0] == n * n && sizes[2] == m * n && sizes[4] == n * n ? nullptr : kWrongSize;
+  }
+
+  template <class B>
+  INLINE void run(B block) const {
+    using V = typename B::Value;
+    const auto hessian = block[0], diagonal = block[1], rows = block[2], weights = block[3];
+    const auto result = block[4];
+    const Size padded = whole_tiles(n), pitch = m | 1;  // An odd pitch spreads over the cache.
+    const auto plain = block.work(2 * padded * pitch), weighted = plain.from(padded * pitch);
+    for (Size k = 0; k < m; ++k) {
+      for (Size i = 0; i < padded; ++i) {
+        const V entry = i < n ? rows[k * n + i] : V{};
+        plain.set(i * pitch + k, entry);
+        weighted.set(i * pitch + k, entry * weights[k]);
+      }
+    }
+    for (Size i = 0; i < n; i += kTile) {
+      for (Size j = 0; j <= i; j += kTile) {
+        V sums[kTile][kTile] = {};
+        multiply_tile(sums, weighted.from(i * pitch), plain.from(j * pitch), pitch, m);
+#pragma GCC unroll 4
+        for (int a = 0; a < kTile; ++a) {
+#pragma GCC unroll 4
+          for (int b = 0; b < kTile; ++b) {
+            if (i + a >= n || j + b > i + a) continue;
+            const V sum = sums[a][b] + hessian[(i + a) * n + j + b];
+            result.set((i + a) * n + j + b, sum);
+            result.set((j + b) * n + i + a, sum);
+          }
+        }
+      }
+    }
+    for (Size i = 0; i < n; ++i) result.add(i * n + i, diagonal[i]);
+  }
+};
+
+// (matrix, shift) -> (L D L' of their sum, the number of negative pivots), without pivoting.
+// The factor holds the rows of L up to the diagonal, where it has the inverse pivots.
+struct DenseLdl {
+  static constexpr int kIndices = 0, kOperands = 2, kResults = 2;
+  const Size* sizes;
+  Size n;
+
+  explicit DenseLdl(const Call& call) : sizes(call.sizes), n(sizes[1]) {}
+
+  const char* fault() const {
+    return sizes[0] == n * n && sizes[2] == n * (n + 1) / 2 && sizes[3] == 1 ? nullptr : kWrongSize;
+  }
+
+  template <class B>
+  INLINE void run(B block) const {
+    using V = typename B::Value;
+    const auto matrix = block[0], shift = block[1], factor = block[2];
+    // By columns. Rows past the end are zero, so that every tile is whole.
+    const Size pitch = n | 1;
+    const auto lower = block.work((n + kTile) * pitch + 2 * n);
+    const auto pivots = lower.from((n + kTile) * pitch), scaled = pivots.from(n);
+    lower.from(n * pitch).clear(kTile * pitch);
+    V negatives{};
+    for (Size j = 0; j < n; ++j) {
+      V pivot = matrix[j * n + j] + shift[j];
+      for (Size k = 0; k < j; ++k) {
+        const V entry = lower[j * pitch + k];
+        factor.set(j * (j + 1) / 2 + k, entry);
+        scaled.set(k, entry * pivots[k]);
+        pivot -= entry * scaled[k];
+      }
+      const V inverse = 1 / pivot;
+      negatives = tally(negatives, pivot, inverse);
+      pivots.set(j, pivot);
+      factor.set(j * (j + 1) / 2 + j, inverse);
+      for (Size i = j + 1; i < n; i += kTile) {
+        V sums[kTile] = {};
+        for (Size k = 0; k < j; ++k) {
+#pragma GCC unroll 4
+          for (int a = 0; a < kTile; ++a) sums[a] += lower[(i + a) * pitch + k] * scaled[k];
+        }
+#pragma GCC unroll 4
+        for (int a = 0; a < kTile; ++a) {
+          if (i + a >= n) continue;
+          lower.set((i + a) * pitch + j, (matrix[(i + a) * n + j] - sums[a]) * inverse);
+        }
+      }
+    }
+    block[3].set(0, negatives);
+  }
+};
+
+// (the factor of `DenseLdl`, right-hand side) -> solution.
+struct DenseLdlSolve {
+  static constexpr int kIndices = 0, kOperands = 2, kResults = 1;
+  const Size* sizes;
+  Size n;
+
+  explicit DenseLdlSolve(const Call& call) : sizes(call.sizes), n(sizes[1]) {}
+
+  const char* fault() const {
+    return sizes[0] == n * (n + 1) / 2 && sizes[2] == n ? nullptr : kWrongSize;
+  }
+
+  template <class B>
+  INLINE void run(B block) const {
+    const auto factor = block[0], right = block[1], result = block[2], x = block.work(n);
+    for (Size i = 0; i < n; ++i) {
+      const auto row = factor.from(i * (i + 1) / 2);
+      typename B::Value even = right[i], odd{};
+      Size k = 0;
+      for (; k + 1 < i; k += 2) {
+        even -= row[k] * x[k];
+        odd -= row[k + 1] * x[k + 1];
+      }
+      if (k < i) even -= row[k] * x[k];
+      x.set(i, even + odd);
+    }
+    for (Size i = 0; i < n; ++i) x.set(i, x[i] * factor[i * (i + 1) / 2 + i]);
+    for (Size i = n - 1; i >= 0; --i) {
+      const auto row = factor.from(i * (i + 1) / 2);
+      const auto known = x[i];
+      result.set(i, known);
+      for (Size k = i - 1; k >= 0; --k) x.add(k, -row[k] * known);
+    }
+  }
+};
+
+// (matrix) -> (L and U in one matrix, the row that ends up in each place), with partial pivoting.
+// Each problem has its own pivots, so rows are exchanged one problem at a time.
+struct DenseLu {
+  static constexpr int kIndices = 0, kOperands = 1, kResults = 2;
+  const Size* sizes;
+  Size n;
+
+  explicit DenseLu(const Call& call) : sizes(call.sizes), n(sizes[2]) {}
+
+  const char* fault() const {
+    return sizes[0] == n * n && sizes[1] == n * n ? nullptr : kWrongSize;
+  }
+
+  template <class B>
+  INLINE void run(B block) const {
+    using V = typename B::Value;
+    const auto a = block.work(n * n + 1), chosen = a.from(n * n), origin = block[2];
+    for (Size p = 0; p < n * n; ++p) a.set(p, block[0][p]);
+    for (Size i = 0; i < n; ++i) origin.set(i, block.all(i));
+    for (Size j = 0; j < n; ++j) {
+      V best = block.all(j), most = magnitude(a[j * n + j]);
+      for (Size i = j + 1; i < n; ++i) {
+        const V size = magnitude(a[i * n + j]);
+        best = size > most ? block.all(i) : best;
+        most = larger(size, most);
+      }
+      chosen.set(0, best);
+      for (int lane = 0; lane < B::kWidth; ++lane) {
+        const Size i = chosen.at(0, lane);
+        std::swap(origin.at(i, lane), origin.at(j, lane));
+        for (Size k = 0; k < n; ++k) std::swap(a.at(i * n + k, lane), a.at(j * n + k, lane));
+      }
+      const V inverse = 1 / a[j * n + j];
+      for (Size i = j + 1; i < n; ++i) {
+        const V multiple = a[i * n + j] * inverse;
+        a.set(i * n + j, multiple);
+        for (Size k = j + 1; k < n; ++k) a.add(i * n + k, -multiple * a[j * n + k]);
+      }
+    }
+    for (Size p = 0; p < n * n; ++p) block[1].set(p, a[p]);
+  }
+};
+
+// (the two results of `DenseLu`, right-hand side) -> solution.
+struct DenseLuSolve {
+  static constexpr int kIndices = 0, kOperands = 3, kResults = 1;
+  const Size* sizes;
+  Size n;
+
+  explicit DenseLuSolve(const Call& call) : sizes(call.sizes), n(sizes[1]) {}
+
+  const char* fault() const {
+    return sizes[0] == n * n && sizes[2] == n && sizes[3] == n ? nullptr : kWrongSize;
+  }
+
+  template <class B>
+  INLINE void run(B block) const {
+    const auto a = block[0], origin = block[1], right = block[2], x = block.work(n);
+    for (Size i = 0; i < n; ++i) {
+      for (int lane = 0; lane < B::kWidth; ++lane) {
+        const auto row = origin.at(i, lane);
+        x.at(i, lane) = row >= 0 && row < n ? right.at(Size(row), lane) : NAN;
+      }
+    }
+    for (Size i = 0; i < n; ++i) {
+      auto sum = x[i];
+      for (Size k = 0; k < i; ++k) sum -= a[i * n + k] * x[k];
+      x.set(i, sum);
+    }
+    for (Size i = n - 1; i >= 0; --i) {
+      auto sum = x[i];
+      for (Size k = n - 1; k > i; --k) sum -= a[i * n + k] * x[k];
+      x.set(i, sum / a[i * n + i]);
+      block[3].set(i, x[i]);
+    }
+  }
+};
+
+}  // namespace degen

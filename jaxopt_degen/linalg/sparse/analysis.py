@@ -1,0 +1,157 @@
+"""Choose the order in which the Newton matrix `[[H, J'], [J, -I]]` is factored.
+
+The matrix is quasi-definite once `H` is positive definite, and then any order will do. But `H` is
+often definite only along the rows. Taking the rows first is then still safe: it is the dense back
+end's Cholesky factorization of `H + J'J`. A row joins all of its unknowns, though, so long rows
+wait their turn among the unknowns where that saves enough work.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxopt_degen.linalg import memory
+from jaxopt_degen.linalg.sparse.elimination import Elimination, TooLarge, eliminate
+from jaxopt_degen.linalg.sparse.pattern import Pattern
+
+# The longest rows to take first, from the safest choice to the sparsest. The middle one tells the
+# rows of a difference scheme from sums over many unknowns.
+_LONGEST_FIRST = (1000, 30, 0)
+
+# The safer order is kept while it costs at most this many times the cheapest, which would spend
+# about as much on refinement.
+_PRICE_OF_SAFETY = 3.0
+
+# An entry of the factor costs as much as this many multiplications, in the solves and in memory.
+_COST_OF_ENTRY = 20.0
+
+# An order is not tried if its first rows alone cost this many multiplications for each entry of the
+# problem. Forming their product would take longer than all the rest.
+_MOST_JOINS = 100.0
+
+# As in AMD, a node with this many times sqrt(size) neighbours goes last unexamined. Minimum degree
+# would take quadratic time on it.
+_DENSE_DEGREE = 10.0
+
+# Enough for the problems that one process alternates between.
+_CACHE_SIZE = 16
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """How to factor every Newton matrix that has these two patterns."""
+
+    hessian: Pattern
+    jacobian: Pattern
+    elimination: Elimination
+
+    @functools.cached_property
+    def waiting(self) -> np.ndarray:
+        """Which entries of the Jacobian have their row taken after their unknown."""
+        place = np.argsort(self.elimination.order)
+        return place[self.jacobian.rows + self.hessian.shape[0]] > place[self.jacobian.columns]
+
+    @property
+    def cost(self) -> float:
+        """That of an iteration, in multiplications."""
+        return self.elimination.work + _COST_OF_ENTRY * self.elimination.factor_size(True)
+
+    def slots(self, symmetric: bool) -> np.ndarray:
+        """The place in the factor of each entry of `H`, of `J`, and unless symmetric of `J'`."""
+        h, rows = self.hessian, self.jacobian.rows + self.hessian.shape[0]
+        columns, slots = self.jacobian.columns, self.elimination.slots
+        own, below, above = (
+            slots(*at, symmetric) for at in ((h.rows, h.columns), (rows, columns), (columns, rows))
+        )
+        return np.concatenate([own, np.maximum(below, above)] if symmetric else [own, below, above])
+
+
+def analyse(hessian: Pattern, jacobian: Pattern, bytes_each: int) -> Analysis:
+    """The analysis, or `MemoryError` if entries of this size would pass the limit."""
+    try:
+        return _analyse(hessian, jacobian, memory.most_entries(bytes_each))
+    except TooLarge as error:
+        raise memory.refusal(
+            f"The sparse factor of this problem, with {hessian.shape[0]:,} unknowns and "
+            f"{jacobian.shape[0]:,} constraints,",
+            error.entries,
+            bytes_each,
+            "Terms that couple many unknowns fill it in: give each such sum an unknown of its own, "
+            "defined by an equality, or use a coarser model.",
+        ) from None
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def _analyse(hessian: Pattern, jacobian: Pattern, most_entries: int) -> Analysis:
+    lengths = jacobian.lengths.astype(float)
+    budget = _MOST_JOINS * (hessian.size + jacobian.size + sum(jacobian.shape))
+    choices = {int(np.sum(lengths <= most)): lengths <= most for most in _LONGEST_FIRST}
+    found, refused = [], []
+    for first in choices.values():
+        if np.sum(lengths[first] ** 2) <= budget:
+            try:
+                elimination = _rows_first(hessian, jacobian, first, most_entries)
+                found.append(Analysis(hessian, jacobian, elimination))
+            except TooLarge as error:
+                refused.append(error.entries)
+    if not found:
+        raise TooLarge(min(refused))
+    cheapest = min(analysis.cost for analysis in found)
+    return next(analysis for analysis in found if analysis.cost <= _PRICE_OF_SAFETY * cheapest)
+
+
+def _rows_first(
+    hessian: Pattern, jacobian: Pattern, first: np.ndarray, most_entries: int
+) -> Elimination:
+    """Take the rows marked `first`, and then all else in order of least degree."""
+    from scipy.sparse import block_array
+
+    n, curvature, rows = hessian.shape[0], hessian.to_scipy(), jacobian.to_scipy()
+    early, late = rows[first], rows[~first]
+    blocks = [[curvature + curvature.T + early.T @ early, late.T], [late, None]]
+    graph = block_array(blocks, format="csr")
+    count = early.shape[0]
+    try:
+        rest = eliminate(graph, _minimum_degree(graph), most_entries - count - early.nnz)
+    except TooLarge as error:
+        raise TooLarge(error.entries + count + early.nnz) from None
+    place = np.argsort(rest.order)[:n]
+    head = Pattern((count, graph.shape[0]), early.tocoo().row, place[early.indices])
+    names = np.concatenate([np.arange(n), n + np.flatnonzero(~first)])
+    parts = (
+        (n + np.flatnonzero(first), names[rest.order]),
+        (head.pointers[:-1], head.size + rest.pointers),
+        (head.pointers[:-1], head.size + rest.offsets),
+        (count + head.columns, count + rest.rows),
+    )
+    return Elimination(*(np.concatenate(pair).astype(np.int32) for pair in parts))
+
+
+def _minimum_degree(graph: Any) -> np.ndarray:
+    """SuperLU's multiple minimum degree order of a symmetric SciPy matrix's pattern."""
+    from scipy.sparse import csc_array, eye_array
+    from scipy.sparse.linalg import spilu
+
+    size = graph.shape[0]
+    dense = np.diff(graph.indptr) > _DENSE_DEGREE * np.sqrt(size)
+    others = np.flatnonzero(~dense)
+    if others.size == 0:
+        return np.arange(size)
+    # SciPy gives the order only with a factor. An incomplete one of a matrix with so heavy a
+    # diagonal drops every other entry, so it costs nothing however large the true factor is.
+    matrix = csc_array(graph[others][:, others] + 1e10 * eye_array(others.size))
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    places = spilu(
+        matrix,
+        drop_tol=1.0,
+        drop_rule="basic",
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"},
+    ).perm_c
+    return np.concatenate([others[np.argsort(places)], np.flatnonzero(dense)])
