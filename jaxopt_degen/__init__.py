@@ -1,5 +1,6 @@
 """Constrained optimization in JAX that stays fast and differentiable on degenerate problems."""
 
+from jaxopt_degen.backend import backend
 from jaxopt_degen.problems.lcp import LCP
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.problems.qp import LP, QP
@@ -9,6 +10,7 @@ from jaxopt_degen.solve import solve
 from jaxopt_degen.solvers.nonlinear.interior_point import InteriorPoint
 from jaxopt_degen.solvers.nonlinear.sqp import StabilizedSQP
 from jaxopt_degen.solvers.path_following import LCPPathFollowing, VIPathFollowing
+from jaxopt_degen.sparsity.request import Sparsity
 from jaxopt_degen.status import SolveError, Status
 from jaxopt_degen.sweep import sweep
 
@@ -25,10 +27,12 @@ __all__ = [
     "Multipliers",
     "Solution",
     "SolveError",
+    "Sparsity",
     "StabilizedSQP",
     "Status",
     "StepKind",
     "VIPathFollowing",
+    "backend",
     "solve",
     "sweep",
 ]

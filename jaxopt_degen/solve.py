@@ -1,5 +1,8 @@
 """From the user's problem to the compiled loop, and back to the user's pytrees."""
 
+import functools
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,7 +16,7 @@ from jaxopt_degen.problems.base import Flattened, Problem, flatten
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Certificate, Solution, describe
 from jaxopt_degen.solvers.base import Solver
-from jaxopt_degen.solvers.loop import Task
+from jaxopt_degen.solvers.loop import Outcome, Task
 from jaxopt_degen.status import SolveError, Status
 from jaxopt_degen.tracing.compilation import quickly_compiled
 from jaxopt_degen.tracing.program import Program, trace
@@ -53,15 +56,20 @@ def solve(
         >>> print(jax.grad(nearest)(1.0).round(4))
         0.5
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be one such as jd.NLP(...), not a {type(problem).__name__}.")
-    data, structure = jax.tree.flatten(problem)
-    build = trace(_flatten, (structure,), data)
+    build, data = flattening(problem)
     settings = check_settings(build.outputs, solver, tol, max_iter, smoothing, history, verbose)
     solution = quickly_compiled(solve_one)(build, data, as_pair(warm_start), settings)
     if throw:
         raise_on_failure(solution.status)
     return solution
+
+
+def flattening(problem: Problem) -> tuple[Program, list[Array]]:
+    """The program that makes the `Flattened` problem of the problem's data, and those data."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be one such as jd.NLP(...), not a {type(problem).__name__}.")
+    data, structure = jax.tree.flatten(problem)
+    return trace(_flatten, (structure,), data), data
 
 
 def _flatten(structure: Any, data: list[Array]) -> Flattened:
@@ -77,7 +85,8 @@ def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settin
         model, start, jnp.asarray(settings.tol, model.x0.dtype), jnp.int32(settings.max_iter)
     )
     # Printing from a pool would show lanes in the order they are scheduled, and spare lanes too.
-    outcome = differentiable(loop if loop.verbose else pooled(loop), task)
+    run = loop if loop.verbose else pooled(loop)
+    outcome = differentiable(functools.partial(_checked, run), task)
     proof, certificate = outcome.certificate, None
     if proof is not None:
         certificate = Certificate(layout.x.unpack(proof.x), layout.multipliers(model, proof.y))
@@ -92,6 +101,15 @@ def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settin
         history=outcome.history,
         certificate=certificate,
     )
+
+
+def _checked(run: Callable[[Task], Outcome], task: Task) -> Outcome:
+    """The outcome of `run`, unless it rests on a pattern that turns out to be wrong."""
+    outcome = run(task)
+    refuted = task.model.refutes(outcome.point, outcome.status == Status.SOLVED, task.tol)
+    if refuted is None:
+        return outcome
+    return replace(outcome, status=jnp.where(refuted, jnp.int32(Status.INVALID), outcome.status))
 
 
 def raise_on_failure(status: Array) -> None:

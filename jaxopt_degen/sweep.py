@@ -99,7 +99,8 @@ def _solve_blocks(build: Program, batch: PyTree, settings: Settings) -> Solution
     count = len(jax.tree.leaves(batch)[0])
     model = build.outputs.model
     entries = sum(leaf.size for leaf in jax.tree.leaves(model))
-    entries = max(entries, (model.x0.size + model.row_count) ** 2)
+    dense = (model.x0.size + model.row_count) ** 2
+    entries = max(entries, dense if model.analysis is None else model.matrix_entries)
     blocks = -(-count * entries // _BLOCK_ENTRIES)
     if blocks <= 1:
         return solve_block(batch)

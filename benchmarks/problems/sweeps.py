@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.judge import is_solved, nlp_error
+from benchmarks.problems.control import draw_parking, parking
 from benchmarks.problems.problem import Problem
 
 BALLS_NORMALS = np.linalg.qr(np.random.default_rng(0).standard_normal((12, 6)))[0].T
@@ -75,4 +76,8 @@ def draw_balls(rng, count):
     return rng.uniform(0.5, 2, (count, 6)) @ BALLS_NORMALS
 
 
-SWEEPS = {"hs71": Sweep(hs71, draw_hs71, 8192), "balls": Sweep(balls, draw_balls, 2048)}
+SWEEPS = {
+    "hs71": Sweep(hs71, draw_hs71, 8192),
+    "balls": Sweep(balls, draw_balls, 2048),
+    "parking": Sweep(parking, draw_parking, 256),
+}

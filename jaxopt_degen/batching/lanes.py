@@ -20,17 +20,8 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxopt_degen.batching import lanes_last
+from jaxopt_degen.tracing.equations import CALLS, bind, needed
 from jaxopt_degen.trees import PyTree
-
-# Calls that only wrap a jaxpr, with the parameter that holds it. Nothing differentiates the lanes,
-# so custom derivatives can be dropped.
-_CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,23 +83,19 @@ class Lanes:
         def read(atom: Any) -> _Value:
             return _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
 
-        for equation in _needed(jaxpr):
+        for equation in needed(jaxpr):
             results = self._apply(equation, live, [read(atom) for atom in equation.invars])
             known.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
     def _apply(self, equation: JaxprEqn, live: Array, inputs: list[_Value]) -> list[_Value]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
-            return self._run(params[_CALLS[name]], live, inputs)
-
-        def bind(*arrays: Any) -> list[Array]:
-            result = equation.primitive.bind(*arrays, **params)
-            return result if equation.primitive.multiple_results else [result]
+        if name in CALLS:
+            return self._run(params[CALLS[name]], live, inputs)
 
         arrays = [value.array for value in inputs]
         if not any(value.varies for value in inputs):
-            return [_Value(array, False) for array in bind(*arrays)]
+            return [_Value(array, False) for array in bind(equation, *arrays)]
         if name == "while":
             return self._while(params, live, inputs)
         if name == "cond" and inputs[0].varies:
@@ -117,7 +104,7 @@ class Lanes:
         results = lanes_last.apply(equation, arrays, varies, self.count) if self.axis else None
         if results is None:
             axes = tuple(self.axis if flag else None for flag in varies)
-            results = jax.vmap(bind, axes, self.axis)(*arrays)
+            results = jax.vmap(functools.partial(bind, equation), axes, self.axis)(*arrays)
         return [_Value(array, True) for array in results]
 
     def _cond(
@@ -138,9 +125,9 @@ class Lanes:
 
         results = run(usual)
         for number in sorted(set(range(len(branches))) - {usual}):
-            needed = jnp.any(live & (index.array == number))
+            wanted = jnp.any(live & (index.array == number))
             results = lax.cond(
-                needed, functools.partial(overrule, number), lambda same: same, results
+                wanted, functools.partial(overrule, number), lambda same: same, results
             )
         return [_Value(array, True) for array in results]
 
@@ -175,17 +162,6 @@ class Lanes:
         carry = arrays(inputs[b:])
         _, carry = lax.while_loop(lambda s: jnp.any(s[0]), turn, (continues(live, carry), carry))
         return list(map(_Value, carry, carried))
-
-
-def _needed(jaxpr: Any) -> list[JaxprEqn]:
-    """The equations that have an effect or that the outputs depend on."""
-    wanted = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
-    kept = []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not wanted.isdisjoint(equation.outvars):
-            kept.append(equation)
-            wanted.update(atom for atom in equation.invars if not isinstance(atom, Literal))
-    return kept[::-1]
 
 
 def _varying(closed: ClosedJaxpr, inputs: list[bool]) -> list[bool]:

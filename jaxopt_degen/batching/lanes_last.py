@@ -80,6 +80,11 @@ def apply(
             return [lax.slice(first, start, limit, strides)]
         case "pad":
             return [lax.pad(first, arrays[1], (*params["padding_config"], (0, 0, 0)))]
+        case "gather":
+            numbers = params["dimension_numbers"]
+            numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape) - 1))
+            sizes = *params["slice_sizes"], count
+            return bind(*arrays, dimension_numbers=numbers, slice_sizes=sizes)
         case "dynamic_slice":
             return bind(*arrays, jnp.zeros_like(arrays[1]), slice_sizes=shape)
     return None

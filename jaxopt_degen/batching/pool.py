@@ -28,6 +28,11 @@ _MOST_CPU_LANES = 256
 # Up to this many matrix entries in a problem, vectorizing across lanes beats doing it within one.
 _LANES_LAST_ENTRIES = 600
 
+# Sparse problems are long, so a pool of them is one of the widest vectors. Beyond this many entries
+# each, that takes too much memory, and one problem fills the vector units by itself.
+_VECTOR_BYTES = 64
+_MOST_SPARSE_ENTRIES = 2**21
+
 # Lanes are refilled when no more than this share is still running. Refilling costs about half an
 # iteration of the whole pool, so it should not be done for a few lanes.
 _REFILL_SHARE = 0.25
@@ -88,10 +93,12 @@ class _Pool:
 
 
 def _choose_lanes(count: int, task: Task) -> Lanes:
-    n = task.model.x0.size
-    entries = n * (n + task.model.constraints)
+    entries = task.model.matrix_entries
     if jax.default_backend() != "cpu":
         return Lanes(max(1, min(count, _ACCELERATOR_ENTRIES // entries)), 0)
+    if task.model.analysis is not None:
+        fits = entries <= _MOST_SPARSE_ENTRIES
+        return Lanes(min(count, _VECTOR_BYTES // task.tol.dtype.itemsize) if fits else 1, -1)
     lanes = max(1, min(_CPU_ENTRIES // entries, _MOST_CPU_LANES))
     lanes = min(count, 2 ** (lanes.bit_length() - 1))
     return Lanes(lanes, -1 if entries <= _LANES_LAST_ENTRIES else 0)

@@ -1,6 +1,7 @@
 """Problems written as JAX functions: calling them, and saying what is wrong with them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_degen.linalg.dense import DenseMatrix
+from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
 from jaxopt_degen.problems.base import Problem, combine, separate
 from jaxopt_degen.problems.inputs import (
     check_bound,
@@ -18,9 +22,12 @@ from jaxopt_degen.problems.inputs import (
     working_dtype,
 )
 from jaxopt_degen.problems.layout import Layout, Packing, ravel
-from jaxopt_degen.problems.model import Model
+from jaxopt_degen.problems.model import Model, Point
+from jaxopt_degen.sparsity import checks
+from jaxopt_degen.sparsity.request import check_request
+from jaxopt_degen.sparsity.structure import Structure, choose
 from jaxopt_degen.tracing.program import Program, trace
-from jaxopt_degen.trees import PyTree, record
+from jaxopt_degen.trees import PyTree, record, static
 
 
 def call(function: Callable[..., PyTree], name: str, x: PyTree, args: tuple[Any, ...]) -> PyTree:
@@ -79,15 +86,52 @@ def _rows(functions: Any, name: str, x: PyTree, args: tuple[Any, ...], dtype: np
 
 @record
 class FunctionModel(Model):
-    """A model whose functions are a traced program of `(x, data)`."""
+    """A model whose functions are a traced program of `(x, data)`.
+
+    Attributes:
+        structure: How to compute sparse derivatives, or the reason that they are dense.
+    """
 
     program: Program
     data: list[Array]
+    structure: Structure | str = static(default="")
 
     def outputs(self, x: Array) -> tuple[Array, Array]:
         """The objective or the operator, and `eq` and `ineq` stacked."""
         main, *constraints = self.program(x, self.data)
         return main, ravel(constraints, x.dtype)
+
+    def first_derivatives(self, x: Array) -> tuple[Array, Matrix]:
+        def constraints(x: Array) -> Array:
+            return self.outputs(x)[1]
+
+        if isinstance(self.structure, Structure):
+            return self.operator(x), self.structure.jacobian.jacobian(constraints, x)
+        differentiate = jax.jacrev if self.constraints <= x.size else jax.jacfwd
+        return self.operator(x), DenseMatrix(differentiate(constraints)(x))
+
+    def _derivative(self, stationarity: Callable[[Array], Array], x: Array) -> Matrix:
+        """The Hessian that this is the gradient or the operator of."""
+        if isinstance(self.structure, Structure):
+            return self.structure.hessian.jacobian(stationarity, x)
+        return DenseMatrix(jax.jacfwd(stationarity)(x))
+
+    def refutes(self, point: Point, solved: Array, tol: Array) -> Array | None:
+        if not isinstance(self.structure, Structure):
+            return None
+        refuted = solved & checks.is_not_stationary(self, point, tol)
+        return refuted | checks.lacks_entries(self, point.x) if self.structure.supplied else refuted
+
+    @property
+    def analysis(self) -> Analysis | None:
+        if not isinstance(self.structure, Structure):
+            return None
+        patterns = self.structure.hessian.pattern, self.structure.jacobian.pattern
+        return analyse(*patterns, self.x0.dtype.itemsize)
+
+    @property
+    def why_dense(self) -> str:
+        return str(self.structure)
 
 
 class FunctionProblem(Problem):
@@ -99,7 +143,15 @@ class FunctionProblem(Problem):
     _model: type[FunctionModel]
 
     def __init__(
-        self, main: Any, x0: PyTree, args: Any, eq: Any, ineq: Any, lb: PyTree, ub: PyTree
+        self,
+        main: Any,
+        x0: PyTree,
+        args: Any,
+        eq: Any,
+        ineq: Any,
+        lb: PyTree,
+        ub: PyTree,
+        sparsity: Any,
     ) -> None:
         check_function(main, self._fields[0])
         for name, functions in (("eq", eq), ("ineq", ineq)):
@@ -111,6 +163,7 @@ class FunctionProblem(Problem):
         self.args = with_arrays(args if type(args) is tuple else (args,))
         self.eq, self.ineq = eq, ineq
         self.lb, self.ub = check_bound(lb, "lb"), check_bound(ub, "ub")
+        self.sparsity = check_request(sparsity)
 
     @staticmethod
     def _main_output(result: PyTree, x: PyTree, dtype: np.dtype) -> Array:
@@ -138,7 +191,8 @@ class FunctionProblem(Problem):
             program=program,
             data=data,
         )
-        return model, Layout(packing, eq, ineq)
+        structure = choose(model, program.constants, self.sparsity)
+        return replace(model, structure=structure), Layout(packing, eq, ineq)
 
     @classmethod
     def _evaluate(

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
+from jaxopt_degen.linalg.sparse.analysis import Analysis
 from jaxopt_degen.trees import record, static
 
 # Modelling languages write 1e20 for infinity. A tenth of it allows for rounding to float32.
@@ -143,6 +144,27 @@ class Model(abc.ABC):
         """Whether the data define a problem. Tracing may hide them until the solve runs."""
         lb, ub = self.box
         return jnp.all((lb <= ub) & (lb < jnp.inf) & (ub > -jnp.inf))
+
+    def refutes(self, point: Point, solved: Array, tol: Array) -> Array | None:
+        """Whether the end of a solve shows a pattern to be wrong, or None if none can be."""
+        return None
+
+    @property
+    def analysis(self) -> Analysis | None:
+        """That of the Newton matrix, if it is sparse."""
+        return None
+
+    @property
+    def why_dense(self) -> str:
+        """The reason that there is no `analysis`."""
+        return "the matrices are given dense"
+
+    @property
+    def matrix_entries(self) -> int:
+        """About how many numbers the Newton matrix or its factor holds."""
+        if self.analysis is None:
+            return self.x0.size * (self.x0.size + self.constraints)
+        return self.analysis.elimination.factor_size(self.is_minimization)
 
     @property
     def box(self) -> tuple[Array, Array]:

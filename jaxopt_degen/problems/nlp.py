@@ -8,30 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.problems.functions import FunctionModel, FunctionProblem
 from jaxopt_degen.problems.layout import Packing, ravel
+from jaxopt_degen.sparsity.request import Sparsity
 from jaxopt_degen.trees import PyTree, record
 
 
 @record
 class NLPModel(FunctionModel):
-    """Dense derivatives of an objective and constraints, by automatic differentiation."""
+    """Derivatives of an objective and constraints, by automatic differentiation."""
 
     def functions(self, x: Array) -> tuple[Array, Array]:
         return self.outputs(x)
-
-    def first_derivatives(self, x: Array) -> tuple[Array, Matrix]:
-        differentiate = jax.jacrev if self.constraints <= x.size else jax.jacfwd
-        return self.operator(x), DenseMatrix(differentiate(lambda x: self.outputs(x)[1])(x))
 
     def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
         def lagrangian(x: Array) -> Array:
             objective, constraints = self.outputs(x)
             return weight * objective + jnp.sum(y[: self.constraints] * constraints)
 
-        return DenseMatrix(jax.hessian(lagrangian)(x))
+        return self._derivative(jax.grad(lagrangian), x)
 
 
 class NLP(FunctionProblem):
@@ -46,6 +42,8 @@ class NLP(FunctionProblem):
         args: Further arguments of every function. Anything but a tuple is one argument.
         eq, ineq: A function that returns any pytree, or a list or dict of such functions.
         lb, ub: Scalars or pytree prefixes of `x0`. Entries may be infinite or equal.
+        sparsity: "auto" looks for a pattern in all but small problems, and uses it if that pays.
+            "dense" and "sparse" overrule the choice, and a `Sparsity` gives the pattern.
 
     Example:
         >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
@@ -53,7 +51,7 @@ class NLP(FunctionProblem):
         [0.5 0.5]
     """
 
-    _fields = ("objective", "x0", "args", "eq", "ineq", "lb", "ub")
+    _fields = ("objective", "x0", "args", "eq", "ineq", "lb", "ub", "sparsity")
     _model = NLPModel
     objective: Callable[..., Any]
 
@@ -67,8 +65,9 @@ class NLP(FunctionProblem):
         ineq: Any = None,
         lb: PyTree = None,
         ub: PyTree = None,
+        sparsity: str | Sparsity = "auto",
     ) -> None:
-        super().__init__(objective, x0, args, eq, ineq, lb, ub)
+        super().__init__(objective, x0, args, eq, ineq, lb, ub, sparsity)
 
     @staticmethod
     def _main_output(result: PyTree, x: PyTree, dtype: np.dtype) -> Array:

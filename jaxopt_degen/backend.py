@@ -1,0 +1,54 @@
+"""Say which linear algebra runs."""
+
+import dataclasses
+
+import jax
+
+from jaxopt_degen.linalg import kernel
+from jaxopt_degen.problems.base import Problem
+from jaxopt_degen.solve import flattening
+
+
+@dataclasses.dataclass(frozen=True)
+class Backend:
+    """What `backend` found. Printing it gives the reasons too.
+
+    Attributes:
+        kernel: The instruction set of the compiled CPU kernel, or None if JAX does all the work.
+        sparse: Whether the problem's matrices are sparse, or None if no problem was given.
+        factor_entries: The size of the sparse factor, or None if there is none.
+    """
+
+    kernel: str | None
+    sparse: bool | None
+    factor_entries: int | None
+    _lines: tuple[str, ...] = dataclasses.field(repr=False)
+
+    def __str__(self) -> str:
+        return "\n".join(self._lines)
+
+
+def backend(problem: Problem | None = None) -> Backend:
+    """Whether the CPU kernel is in use, and whether `problem` would be solved as a sparse one.
+
+    Example:
+        >>> problem = jd.NLP(lambda x: jnp.sum(jnp.diff(x) ** 2), jnp.zeros(200))
+        >>> jd.backend(problem).sparse
+        True
+    """
+    platform = jax.default_backend()
+    absence = kernel.absence() if platform == "cpu" else f"the default device is a {platform}"
+    instructions = None if absence else kernel.instruction_set()
+    lines = [f"JAX without the kernel: {absence}." if absence else f"CPU kernel, {instructions}."]
+    if problem is None:
+        return Backend(instructions, None, None, tuple(lines))
+    model = flattening(problem)[0].outputs.model
+    analysis = model.analysis
+    if analysis is None:
+        return Backend(instructions, False, None, (*lines, f"Dense, since {model.why_dense}."))
+    entries = analysis.elimination.factor_size(model.is_minimization)
+    lines.append(
+        f"Sparse: {analysis.hessian.size:,} entries in the Hessian, {analysis.jacobian.size:,} in "
+        f"the Jacobian and {entries:,} in the factor."
+    )
+    return Backend(instructions, True, entries, tuple(lines))

@@ -1,0 +1,1 @@
+"""Find the patterns of a problem's derivatives, and compute only those entries."""

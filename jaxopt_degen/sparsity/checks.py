@@ -1,0 +1,44 @@
+"""Catch a pattern that lacks an entry, with derivatives that use no pattern.
+
+A solver measures its error with the sparse Jacobian, so it cannot notice this fault itself.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_degen.problems.model import Model, Point
+from jaxopt_degen.trees import epsilon, max_abs
+
+# What success promises, in units of tol.
+_PROMISE = 100.0
+
+# Two ways to compute a derivative agree to eps to this power of its terms, cancellation included.
+_AGREEMENT_EXPONENT = 0.5
+
+
+def is_not_stationary(model: Model, point: Point, tol: Array) -> Array:
+    """Whether `point` breaks the promise of success in the one part that needs a derivative."""
+    allowed = jnp.maximum(_PROMISE * tol, epsilon(point.x) ** _AGREEMENT_EXPONENT)
+    size = jnp.maximum(1.0, max_abs(model.operator(point.x)))
+    return max_abs(model.stationarity(point.x, point.y)) > allowed * size
+
+
+def lacks_entries(model: Model, x: Array) -> Array:
+    """Whether a product with either sparse matrix at `x` differs from the true one."""
+    rng = np.random.default_rng(0)
+    along, y = (rng.uniform(1, 2, size).astype(x.dtype) for size in (x.size, model.row_count))
+    y[model.constraints :] = 0
+    along, y = jnp.asarray(along), jnp.asarray(y)
+
+    def differs(product: Array, truth: Array, terms: Array) -> Array:
+        roundoff = epsilon(x) ** _AGREEMENT_EXPONENT * (terms + jnp.mean(terms))
+        return jnp.any(jnp.abs(product - truth) > roundoff)
+
+    jacobian, hessian = model.first_derivatives(x)[1], model.hessian(x, y)
+    force = jacobian.transpose_times(y[: model.constraints])
+    curvature = jax.jvp(lambda x: model.stationarity(x, y), (x,), (along,))[1]
+    return differs(
+        force, model.stationarity(x, y, 0.0), jacobian.transpose().row_norms()
+    ) | differs(hessian.times(along), curvature, hessian.row_norms())

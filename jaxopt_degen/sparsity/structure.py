@@ -1,0 +1,187 @@
+"""Choose between dense and sparse derivatives for a problem that is written as functions."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_degen.linalg import memory
+from jaxopt_degen.linalg.sparse.analysis import analyse
+from jaxopt_degen.linalg.sparse.pattern import Pattern
+from jaxopt_degen.problems.model import Model
+from jaxopt_degen.sparsity.colouring import Colouring, colour
+from jaxopt_degen.sparsity.detection import Undetected, detect
+from jaxopt_degen.sparsity.linear_part import LinearPart
+from jaxopt_degen.sparsity.request import Sparsity
+from jaxopt_degen.tracing.fingerprint import fingerprint
+
+# Below these a dense iteration takes under 0.1 ms or has little to gain, and looking for a pattern
+# would add a second to the first call. The first is in multiplications: about 80 unknowns.
+_LEAST_DENSE_COST = 2e5
+_FEWEST_UNKNOWNS = 32
+
+# Dense linear algebra multiplies about this many times as fast as sparse.
+_DENSE_SPEED = 4.0
+
+# A derivative with more than this share of nonzero entries is as good as dense.
+_DENSEST = 0.3
+
+# An array of floats shapes the pattern only if at least this share of it is zero. Any other counts
+# as data, so that changing it leaves the pattern and the compiled code as they are.
+_STRUCTURAL_ZEROS = 0.5
+
+# Enough for the problems that one process alternates between.
+_CACHE_SIZE = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """How to compute both derivatives, and whether the user vouches for a pattern."""
+
+    jacobian: Colouring
+    hessian: Colouring
+    supplied: bool
+
+
+def choose(model: Model, constants: list[Any], request: str | Sparsity) -> Structure | str:
+    """The structure of a dense `model`, or the reason for leaving it dense.
+
+    `constants` are the leaves of the model that its functions close over.
+    """
+    n, m, itemsize = model.x0.size, model.constraints, model.x0.dtype.itemsize
+    dense_cost = n * n * (n / 6 + m / 2)
+    fits = n * (n + m) <= memory.most_entries(itemsize)
+    if request == "dense":
+        result: Structure | str = 'sparsity is "dense"'
+    elif request == "auto" and fits and (dense_cost < _LEAST_DENSE_COST or n < _FEWEST_UNKNOWNS):
+        result = "the problem is small"
+    else:
+        result = _structure(_Outline.of(model, constants), request)
+    if isinstance(result, Structure):
+        cost = analyse(result.hessian.pattern, result.jacobian.pattern, itemsize).cost
+        if request == "auto" and fits and _DENSE_SPEED * cost > dense_cost:
+            return "its sparse factor would be nearly full"
+    elif request not in ("auto", "dense"):
+        raise ValueError(
+            f"No pattern was found, since {result}. Give it with sparsity=jd.Sparsity(...), or "
+            'use sparsity="auto".'
+        )
+    elif not fits:
+        raise memory.refusal(
+            f"This problem, with {n:,} unknowns and {m:,} constraints, is dense since {result}. It",
+            n * (n + m),
+            itemsize,
+            "If it is sparse, give its pattern with sparsity=jd.Sparsity(...). A term that couples "
+            "many unknowns becomes sparse if its sum is an unknown, defined by an equality.",
+        )
+    return result
+
+
+@dataclasses.dataclass(frozen=True)
+class _Outline:
+    """All of a model that its pattern may depend on: its code, its shapes, and its fixed arrays."""
+
+    key: Hashable
+    tree: Any = dataclasses.field(compare=False)
+    leaves: list[Any] = dataclasses.field(compare=False)
+
+    @classmethod
+    def of(cls, model: Model, constants: list[Any]) -> "_Outline":
+        leaves, tree = jax.tree.flatten(model)
+        fixed = {id(constant) for constant in constants if _is_structural(constant)}
+        leaves = [
+            np.array(leaf) if id(leaf) in fixed else jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+            for leaf in leaves
+        ]
+        return cls((tree, fingerprint(leaves)), tree, leaves)
+
+    @property
+    def model(self) -> Model:
+        """The model, good for its shapes only."""
+        return jax.tree.unflatten(self.tree, self.leaves)
+
+    def linear_part(self, function: Callable[..., Array], direction: int) -> LinearPart:
+        """That of `function(model, y, direction)`, whose point is the model's `x0`."""
+        flags = [isinstance(leaf, np.ndarray) for leaf in self.leaves]
+
+        def rebuilt(fixed: list[Array], opaque: list[Array], direction: Array) -> Array:
+            supplies = iter(opaque), iter(fixed)
+            model = jax.tree.unflatten(self.tree, [next(supplies[flag]) for flag in flags])
+            return function(model, opaque[-1], direction)
+
+        vector = functools.partial(jax.ShapeDtypeStruct, dtype=self.model.x0.dtype)
+        fixed = [leaf for leaf, flag in zip(self.leaves, flags, strict=True) if flag]
+        opaque = [leaf for leaf, flag in zip(self.leaves, flags, strict=True) if not flag]
+        y = vector((self.model.row_count,))
+        return LinearPart(rebuilt, fixed, [*opaque, y], vector((direction,)))
+
+
+def _is_structural(constant: Any) -> bool:
+    if isinstance(constant, jax.core.Tracer) or jnp.issubdtype(constant.dtype, jax.dtypes.extended):
+        return False
+    if not jnp.issubdtype(constant.dtype, jnp.inexact):
+        return True
+    zeros = constant.size - np.count_nonzero(np.asarray(constant))
+    return constant.ndim > 1 and zeros >= _STRUCTURAL_ZEROS * constant.size
+
+
+def _push(model: Model, y: Array, direction: Array) -> Array:
+    return jax.jvp(lambda x: model.functions(x)[1], (model.x0,), (direction,))[1]
+
+
+def _pull(model: Model, y: Array, direction: Array) -> Array:
+    return jax.vjp(lambda x: model.functions(x)[1], model.x0)[1](direction)[0]
+
+
+def _curve(model: Model, y: Array, direction: Array) -> Array:
+    return jax.jvp(lambda x: model.stationarity(x, y), (model.x0,), (direction,))[1]
+
+
+def _has_forward_mode(model: Model) -> bool:
+    """Whether the constraints do. A function with a `custom_vjp` does not."""
+    try:
+        jax.jit(_push).lower(model, model.x0, model.x0)
+    except TypeError:
+        return False
+    return True
+
+
+@functools.lru_cache(_CACHE_SIZE)
+def _structure(outline: _Outline, request: str | Sparsity) -> Structure | str:
+    model = outline.model
+    n, m = model.x0.size, model.constraints
+    given = request if isinstance(request, Sparsity) else Sparsity()
+    _check_shape(given.jacobian, "jacobian", (m, n), "a row for each of eq and then of ineq")
+    _check_shape(given.hessian, "hessian", (n, n), "a row for each unknown")
+
+    # Patterns are read from the derivatives' programs, since a custom derivative can have entries
+    # where the function itself has no dependence.
+    def found(function: Callable[..., Array], direction: int) -> Pattern:
+        densest = _DENSEST if request == "auto" else 1.0
+        return detect(outline.linear_part(function, direction), model.x0.dtype, densest)
+
+    # This runs while the problem is being traced, and has values of its own to compute.
+    with jax.core.eval_context():
+        forward = _has_forward_mode(model)
+        try:
+            hessian = given.hessian or found(_curve, n)
+            jacobian = given.jacobian or (
+                found(_push, n) if forward else found(_pull, m).transpose()
+            )
+        except Undetected as error:
+            return str(error)
+    hessian = hessian.symmetrized() if model.is_minimization else hessian
+    return Structure(colour(jacobian, forward), colour(hessian), given != Sparsity())
+
+
+def _check_shape(pattern: Pattern | None, name: str, shape: tuple[int, int], rows: str) -> None:
+    if pattern is not None and pattern.shape != shape:
+        raise ValueError(
+            f"The pattern {name} has shape {pattern.shape}, but this problem needs {shape}: "
+            f"{rows}, and a column for each unknown."
+        )

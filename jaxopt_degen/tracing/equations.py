@@ -1,0 +1,33 @@
+"""What every interpreter of a jaxpr needs."""
+
+from typing import Any
+
+from jax import Array
+from jax.extend.core import JaxprEqn, Literal
+
+# Calls that only wrap a jaxpr, with the parameter that holds it. Nothing differentiates what is
+# interpreted, so custom derivatives can be dropped.
+CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+
+
+def bind(equation: JaxprEqn, *arrays: Any) -> list[Array]:
+    """The results of an equation on these operands."""
+    result = equation.primitive.bind(*arrays, **equation.params)
+    return result if equation.primitive.multiple_results else [result]
+
+
+def needed(jaxpr: Any) -> list[JaxprEqn]:
+    """The equations that have an effect or that the outputs depend on."""
+    wanted = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
+    kept = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not wanted.isdisjoint(equation.outvars):
+            kept.append(equation)
+            wanted.update(atom for atom in equation.invars if not isinstance(atom, Literal))
+    return kept[::-1]
