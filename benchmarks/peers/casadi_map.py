@@ -5,6 +5,7 @@ import numpy as np
 
 from benchmarks.judge import Multipliers
 from benchmarks.peers.answer import Answer
+from benchmarks.problems.control import DISC_CENTRE, DISC_RADIUS, PARKING_SECONDS
 from benchmarks.problems.sweeps import BALLS_CURVATURES, BALLS_NORMALS, SWEEPS
 
 
@@ -19,12 +20,36 @@ def _balls(x, p):
     return ca.sumsqr(x - p) / 2, ca.SX(0, 1), ineq
 
 
+def _parking(z, start):
+    steps = z.reshape((6, -1))
+    states, dt = steps[:4, :], PARKING_SECONDS / (steps.shape[1] - 1)
+    x, y, heading, speed, acceleration, turn = ca.vertsplit(steps)
+    rates = ca.vertcat(speed * ca.cos(heading), speed * ca.sin(heading), turn, acceleration)
+    gaps = states[:, 1:] - (states + dt * rates)[:, :-1]
+    objective = dt * (ca.sumsqr(steps[:2, :]) + 0.1 * ca.sumsqr(steps[3:, :]))
+    ineq = DISC_RADIUS**2 - (x - DISC_CENTRE) ** 2 - y**2
+    return objective, ca.vertcat(states[:, 0] - start, ca.vec(gaps)), ineq.T
+
+
+def _by_stage(equalities, inequalities):
+    """Parking's rows as Fatrop needs them: each stage's dynamics, and then its other rows."""
+    stages = np.concatenate([np.zeros(4), np.arange(equalities - 4) // 4, np.arange(inequalities)])
+    is_dynamics = (np.arange(stages.size) >= 4) & (np.arange(stages.size) < equalities)
+    return np.lexsort([~is_dynamics, stages])
+
+
 # The objective, equalities and inequalities. The judge checks the answers against the JAX models,
 # so a model that differs here shows as unsolved.
-MODELS = {"hs71": _hs71, "balls": _balls}
+MODELS = {"hs71": _hs71, "balls": _balls, "parking": _parking}
 
 
-def _plugin_options(plugin, tol):
+def _plugin_options(plugin, tol, is_equality):
+    if plugin == "fatrop":
+        return {
+            "structure_detection": "auto",
+            "equality": is_equality.tolist(),
+            "fatrop": {"tol": tol, "print_level": 0},
+        }
     if plugin == "ipopt":
         return {"ipopt": {"tol": tol, "print_level": 0, "sb": "yes"}}
     quiet = {"print_header": False, "print_info": False, "print_iter": False}
@@ -40,23 +65,31 @@ def _plugin_options(plugin, tol):
 
 
 def prepare(plugin, sweep_name, params, tol):
-    """A call that solves the sweep with "ipopt" or "sqpmethod", and a reader of its result."""
-    problem = SWEEPS[sweep_name].problem(params[0])
+    """A call that solves the sweep with a CasADi plugin, and a reader of its result."""
+    return prepare_model(plugin, MODELS[sweep_name], SWEEPS[sweep_name].problem(params[0]), params, tol)
+
+
+def prepare_model(plugin, model, problem, params, tol):
+    """The same for one of `MODELS`, with the start and the bounds of `problem`."""
     x, p = ca.SX.sym("x", problem.x0.size), ca.SX.sym("p", params.shape[1])
-    objective, eq, ineq = MODELS[sweep_name](x, p)
+    objective, eq, ineq = model(x, p)
+    sizes = eq.numel(), ineq.numel()
+    order = _by_stage(*sizes) if plugin == "fatrop" else np.arange(sum(sizes))
+    is_equality = order < eq.numel()
     options = {"print_time": False, "error_on_fail": False, "calc_lam_p": False}
     solver = ca.nlpsol(
         "solver",
         plugin,
-        {"x": x, "p": p, "f": objective, "g": ca.vertcat(eq, ineq)},
-        options | _plugin_options(plugin, tol),
-    ).map(len(params))
+        {"x": x, "p": p, "f": objective, "g": ca.vertcat(eq, ineq)[order]},
+        options | _plugin_options(plugin, tol, is_equality),
+    )
+    solve = solver.map(len(params)) if len(params) > 1 else solver
     inputs = {
         "x0": problem.x0,
         "p": params.T,
         "lbx": -np.inf if problem.lb is None else problem.lb,
         "ubx": np.inf if problem.ub is None else problem.ub,
-        "lbg": np.concatenate([np.zeros(eq.numel()), np.full(ineq.numel(), -np.inf)]),
+        "lbg": np.where(is_equality, 0.0, -np.inf),
         "ubg": 0.0,
     }
     inputs = {name: ca.DM(value) for name, value in inputs.items()}
@@ -64,9 +97,10 @@ def prepare(plugin, sweep_name, params, tol):
     def read(result):
         points, rows, bounds = (result[name].full().T for name in ("x", "lam_g", "lam_x"))
         multipliers = Multipliers(
-            *np.split(rows, [eq.numel()], axis=1), np.maximum(-bounds, 0), np.maximum(bounds, 0)
+            *np.split(rows[:, np.argsort(order)], [eq.numel()], axis=1), np.maximum(-bounds, 0), np.maximum(bounds, 0)
         )
         # A mapped solver keeps no status for each problem, so the judge alone decides.
-        return Answer(points, multipliers, np.ones(len(params), bool), None)
+        iterations = solver.stats()["iter_count"] if solve is solver else None
+        return Answer(points, multipliers, np.ones(len(params), bool), iterations)
 
-    return lambda: solver(**inputs), read
+    return lambda: solve(**inputs), read
