@@ -66,7 +66,9 @@ def _plugin_options(plugin, tol, is_equality):
 
 def prepare(plugin, sweep_name, params, tol):
     """A call that solves the sweep with a CasADi plugin, and a reader of its result."""
-    return prepare_model(plugin, MODELS[sweep_name], SWEEPS[sweep_name].problem(params[0]), params, tol)
+    return prepare_model(
+        plugin, MODELS[sweep_name], SWEEPS[sweep_name].problem(params[0]), params, tol
+    )
 
 
 def prepare_model(plugin, model, problem, params, tol):
@@ -97,7 +99,9 @@ def prepare_model(plugin, model, problem, params, tol):
     def read(result):
         points, rows, bounds = (result[name].full().T for name in ("x", "lam_g", "lam_x"))
         multipliers = Multipliers(
-            *np.split(rows[:, np.argsort(order)], [eq.numel()], axis=1), np.maximum(-bounds, 0), np.maximum(bounds, 0)
+            *np.split(rows[:, np.argsort(order)], [eq.numel()], axis=1),
+            np.maximum(-bounds, 0),
+            np.maximum(bounds, 0),
         )
         # A mapped solver keeps no status for each problem, so the judge alone decides.
         iterations = solver.stats()["iter_count"] if solve is solver else None

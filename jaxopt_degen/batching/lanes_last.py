@@ -9,9 +9,13 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
+
+from jaxopt_degen.linalg import kernel
+from jaxopt_degen.linalg.dense_operations import Product
 
 _ELEMENTWISE_NAMES = """
     abs add add_any and atan atan2 cbrt ceil clamp convert_element_type copy cos cosh div eq erf exp
@@ -101,11 +105,26 @@ def _largest(array: Array, axes: tuple[int, ...]) -> Array:
     return lax.reduce(array, array.dtype.type(-jnp.inf), lambda a, b: -lax.min(-a, -b), axes)
 
 
+def _in_kernel(
+    dimensions: Any, arrays: list[Any], varies: list[bool], dtype: Any
+) -> list[Array] | None:
+    """The product of each lane's own matrix and vector, if this is one."""
+    (summed, batch), ranks = dimensions, [jnp.ndim(array) - 1 for array in arrays]
+    alike = dtype in (jnp.float32, jnp.float64) and all(array.dtype == dtype for array in arrays)
+    if not (all(varies) and sorted(ranks) == [1, 2] and summed[0] and not batch[0] and alike):
+        return None
+    which = ranks.index(2)
+    product = Product(transposed=summed[which][0] == 0)
+    return None if kernel.absence() else jax.vmap(product, -1, -1)(arrays[which], arrays[1 - which])
+
+
 def _dot(
     dimensions: Any, arrays: list[Any], varies: list[bool], shape: tuple[int, ...], dtype: Any
 ) -> list[Array] | None:
     """`dot_general` as a product that is summed, which XLA fuses with what is around it."""
     summed, batch = dimensions
+    if (product := _in_kernel(dimensions, arrays, varies, dtype)) is not None:
+        return product
     lengths = tuple(jnp.shape(arrays[0])[axis] for axis in summed[0])
     if math.prod(lengths) > _LONGEST_CONTRACTION or not jnp.issubdtype(dtype, jnp.floating):
         return None

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxopt_degen.batching.lanes import Lanes
+from jaxopt_degen.linalg.dense import suits_kernel
 from jaxopt_degen.solvers.loop import Loop, Outcome, Run, Task
 from jaxopt_degen.trees import record
 
@@ -96,10 +97,12 @@ def _choose_lanes(count: int, task: Task) -> Lanes:
     entries = task.model.matrix_entries
     if jax.default_backend() != "cpu":
         return Lanes(max(1, min(count, _ACCELERATOR_ENTRIES // entries)), 0)
+    vector = _VECTOR_BYTES // task.tol.dtype.itemsize
     if task.model.analysis is not None:
-        fits = entries <= _MOST_SPARSE_ENTRIES
-        return Lanes(min(count, _VECTOR_BYTES // task.tol.dtype.itemsize) if fits else 1, -1)
+        return Lanes(min(count, vector) if entries <= _MOST_SPARSE_ENTRIES else 1, -1)
     lanes = max(1, min(_CPU_ENTRIES // entries, _MOST_CPU_LANES))
+    if suits_kernel(task.model.x0.size, task.model.constraints):
+        return Lanes(min(count, max(vector, 2 ** (lanes.bit_length() - 1))), -1)
     lanes = min(count, 2 ** (lanes.bit_length() - 1))
     return Lanes(lanes, -1 if entries <= _LANES_LAST_ENTRIES else 0)
 

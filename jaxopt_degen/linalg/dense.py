@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import abc
+
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_degen.linalg import dense_operations as operations
+from jaxopt_degen.linalg import kernel
 from jaxopt_degen.linalg.matrix import Assembled, Jacobian, Method
-from jaxopt_degen.trees import all_finite, record
+from jaxopt_degen.trees import all_finite, record, static
 
 # Products of matrices up to this size are written as sums, which XLA fuses with their neighbours.
 _LARGEST_FUSED = 12
@@ -17,6 +21,21 @@ _LARGEST_FUSED = 12
 # Up to this size the factorization is written out. Compiling it takes time quadratic in the size,
 # and beyond this LAPACK runs as fast.
 _LARGEST_INVERTED = 12
+
+
+# The kernel takes problems with up to this many unknowns, and this many entries in both matrices.
+# A vector of larger ones does not fit in the L2 cache, and LAPACK does better on them one by one.
+_LARGEST_IN_KERNEL = 128
+_MOST_KERNEL_ENTRIES = 40_000
+
+# Its factorization with pivoting is not blocked, so LAPACK overtakes that one sooner.
+_LARGEST_PIVOTED = 64
+
+
+def suits_kernel(n: int, m: int) -> bool:
+    """Whether the kernel factors dense problems with `n` unknowns and `m` constraints."""
+    small = n <= _LARGEST_IN_KERNEL and n * (n + m) <= _MOST_KERNEL_ENTRIES
+    return small and jax.default_backend() == "cpu" and not kernel.absence()
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -64,12 +83,16 @@ class DenseMatrix:
         assert isinstance(jacobian.matrix, DenseMatrix)
         rows = jacobian.matrix.entries
         general, _ = jacobian.split(weights)
+        native = suits_kernel(*rows.shape[::-1])
+        if native and method is Method.DEFINITE:
+            diagonal = jnp.broadcast_to(jacobian.bound_curvature(weights), rows.shape[1:])
+            return _Condensed(*operations.Condense()(self.entries, diagonal, rows, general), native)
         block = _plus_diagonal(self.entries, jacobian.bound_curvature(weights))
         if method is Method.DEFINITE:
             return _Condensed(block + _product(rows.T, general[:, None] * rows))
         kept = general > 0
         rows = jnp.where(kept[:, None], rows, 0.0)
-        return _Augmented(block, rows, 1 / jnp.where(kept, general, 1.0))
+        return _Augmented(block, rows, 1 / jnp.where(kept, general, 1.0), native)
 
 
 @record
@@ -77,39 +100,59 @@ class _Condensed:
     """`H + J' W J`: every row is eliminated."""
 
     matrix: Array
+    native: bool = static(default=False)
 
-    def factor(self, shift: Array) -> _Cholesky | _Inverted:
+    def factor(self, shift: Array) -> _Cholesky | _Inverted | _Ldl:
+        if self.native:
+            shift = jnp.broadcast_to(shift, self.matrix.shape[:1])
+            factor, negatives = operations.Ldl()(self.matrix, shift)
+            return _Ldl(factor, negatives == 0)
         if self.matrix.shape[0] <= _LARGEST_INVERTED:
             return _invert(_plus_diagonal(self.matrix, shift))
         lower = lax.linalg.cholesky(_plus_diagonal(self.matrix, shift), symmetrize_input=False)
         return _Cholesky(lower, all_finite(lower[-1]))
 
 
-@record
-class _Cholesky:
-    lower: Array
-    ok: Array
+class _CondensedFactors(abc.ABC):
+    """The factors of `_Condensed`, in any form."""
+
+    @abc.abstractmethod
+    def _substitute(self, right: Array) -> Array: ...
 
     def solve(
         self, jacobian: Jacobian, weights: Array, primal: Array, dual: Array
     ) -> tuple[Array, Array]:
-        dx = jsl.cho_solve((self.lower, True), primal + jacobian.transpose_times(weights * dual))
+        dx = self._substitute(primal + jacobian.transpose_times(weights * dual))
         return dx, weights * (jacobian.times(dx) - dual)
 
 
 @record
-class _Inverted:
+class _Ldl(_CondensedFactors):
+    factor: Array
+    ok: Array
+
+    def _substitute(self, right: Array) -> Array:
+        return operations.LdlSolve()(self.factor, right)[0]
+
+
+@record
+class _Cholesky(_CondensedFactors):
+    lower: Array
+    ok: Array
+
+    def _substitute(self, right: Array) -> Array:
+        return jsl.cho_solve((self.lower, True), right)
+
+
+@record
+class _Inverted(_CondensedFactors):
     """The inverse of the Cholesky factor, with which a solve is two products."""
 
     inverse: Array
     ok: Array
 
-    def solve(
-        self, jacobian: Jacobian, weights: Array, primal: Array, dual: Array
-    ) -> tuple[Array, Array]:
-        right = primal + jacobian.transpose_times(weights * dual)
-        dx = _product(_product(self.inverse, right), self.inverse)
-        return dx, weights * (jacobian.times(dx) - dual)
+    def _substitute(self, right: Array) -> Array:
+        return _product(_product(self.inverse, right), self.inverse)
 
 
 @jax.jit
@@ -144,12 +187,15 @@ class _Augmented:
     block: Array
     rows: Array
     compliance: Array
+    native: bool = static()
 
     def factor(self, shift: Array) -> _LU:
         top = _plus_diagonal(self.block, shift)
         matrix = jnp.block([[top, self.rows.T], [self.rows, -jnp.diag(self.compliance)]])
-        factors, _, permutation = lax.linalg.lu(matrix)
-        return _LU(factors, permutation, all_finite(factors) & jnp.all(jnp.diag(factors) != 0))
+        native = self.native and len(matrix) <= _LARGEST_PIVOTED
+        factors, permutation = (operations.Lu() if native else operations.Lu().portable)(matrix)
+        ok = all_finite(factors) & jnp.all(DenseMatrix(factors).diagonal() != 0)
+        return _LU(factors, permutation, ok, native)
 
 
 @record
@@ -157,6 +203,7 @@ class _LU:
     factors: Array
     permutation: Array
     ok: Array
+    native: bool = static()
 
     def solve(
         self, jacobian: Jacobian, weights: Array, primal: Array, dual: Array
@@ -165,10 +212,8 @@ class _LU:
         eliminated = jnp.where(general, 0.0, weights)
         kept, _ = jacobian.split(jnp.where(weights > 0, dual, 0.0))
         right = jnp.concatenate([primal + jacobian.transpose_times(eliminated * dual), kept])
-        halfway = jsl.solve_triangular(
-            self.factors, right[self.permutation], lower=True, unit_diagonal=True
-        )
-        result = jsl.solve_triangular(self.factors, halfway)
+        substitute = operations.LuSolve() if self.native else operations.LuSolve().portable
+        (result,) = substitute(self.factors, self.permutation, right)
         dx = result[: primal.size]
         _, bounds = jacobian.split(eliminated * (jacobian.times(dx) - dual))
         return dx, jnp.concatenate([result[primal.size :], *bounds])

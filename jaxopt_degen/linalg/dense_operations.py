@@ -12,6 +12,9 @@ from jax import Array, lax
 
 from jaxopt_degen.linalg.operation import Operation, Shape, count_negative
 
+# For one problem with more unknowns than this, XLA's matrix product beats the kernel's scalar one.
+_LARGEST_ALONE = 20
+
 _matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
@@ -52,6 +55,9 @@ class Condense(_Dense):
         hessian, diagonal, rows, weights = operands
         return [hessian + jnp.diag(diagonal) + _matmul(rows.T * weights[None], rows)]
 
+    def suits_kernel(self, lanes: int, *operands: Shape) -> bool:
+        return lanes > 1 or operands[1][0] <= _LARGEST_ALONE
+
 
 @dataclasses.dataclass(frozen=True)
 class Ldl(_Dense):
@@ -91,7 +97,9 @@ class LdlSolve(_Dense):
 
     def portable(self, *operands: Array) -> list[Array]:
         factor, right = operands
-        lower = jnp.zeros((right.size,) * 2, right.dtype).at[np.tril_indices(right.size)].set(factor)
+        lower = (
+            jnp.zeros((right.size,) * 2, right.dtype).at[np.tril_indices(right.size)].set(factor)
+        )
         substitute = functools.partial(jsl.solve_triangular, lower, lower=True, unit_diagonal=True)
         return [substitute(jnp.diag(lower) * substitute(right), trans=1)]
 

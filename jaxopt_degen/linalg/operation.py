@@ -38,7 +38,7 @@ class Operation(abc.ABC):
     def native(self) -> tuple[str, Sequence[np.ndarray]]:
         """The kernel's handler, and the index arrays that it takes first."""
 
-    def suits_kernel(self, lanes: int) -> bool:
+    def suits_kernel(self, lanes: int, *operands: Shape) -> bool:
         """Whether the kernel is the faster back end for this many problems."""
         return True
 
@@ -67,7 +67,8 @@ def _portable(*operands: Array, operation: Operation, batched: bool) -> list[Arr
 
 def _on_cpu(*operands: Array, operation: Operation, batched: bool) -> list[Array]:
     lanes = operands[0].shape[-1] if batched else 1
-    if kernel.absence() or lanes == 0 or not operation.suits_kernel(lanes):
+    each = (a.shape[:-1] if batched else a.shape for a in operands)
+    if kernel.absence() or lanes == 0 or not operation.suits_kernel(lanes, *each):
         return _portable(*operands, operation=operation, batched=batched)
     results = _results(*operands, operation=operation, batched=batched)
     handler, indices = operation.native()

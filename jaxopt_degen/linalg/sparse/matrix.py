@@ -34,6 +34,10 @@ class SparseMatrix:
     entries: Array
     pattern: Pattern = static()
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
     def times(self, vector: Array) -> Array:
         return self._product(vector, transposed=False)
 
