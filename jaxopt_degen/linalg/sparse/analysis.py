@@ -8,12 +8,12 @@ wait their turn among the unknowns where that saves enough work.
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
 from jaxopt_degen.linalg import memory
-from jaxopt_degen.linalg.sparse.elimination import Elimination, TooLarge, eliminate
+from jaxopt_degen.linalg.sparse.elimination import Elimination, TooLarge
+from jaxopt_degen.linalg.sparse.ordering import eliminate_sparsely
 from jaxopt_degen.linalg.sparse.pattern import Pattern
 
 # The longest rows to take first, from the safest choice to the sparsest. The middle one tells the
@@ -30,10 +30,6 @@ _COST_OF_ENTRY = 20.0
 # An order is not tried if its first rows alone cost this many multiplications for each entry of the
 # problem. Forming their product would take longer than all the rest.
 _MOST_JOINS = 100.0
-
-# As in AMD, a node with this many times sqrt(size) neighbours goes last unexamined. Minimum degree
-# would take quadratic time on it.
-_DENSE_DEGREE = 10.0
 
 # Enough for the problems that one process alternates between.
 _CACHE_SIZE = 16
@@ -105,7 +101,7 @@ def _analyse(hessian: Pattern, jacobian: Pattern, most_entries: int) -> Analysis
 def _rows_first(
     hessian: Pattern, jacobian: Pattern, first: np.ndarray, most_entries: int
 ) -> Elimination:
-    """Take the rows marked `first`, and then all else in order of least degree."""
+    """Take the rows marked `first`, and then all else in an order with little fill."""
     from scipy.sparse import block_array
 
     n, curvature, rows = hessian.shape[0], hessian.to_scipy(), jacobian.to_scipy()
@@ -114,7 +110,7 @@ def _rows_first(
     graph = block_array(blocks, format="csr")
     count = early.shape[0]
     try:
-        rest = eliminate(graph, _minimum_degree(graph), most_entries - count - early.nnz)
+        rest = eliminate_sparsely(graph, most_entries - count - early.nnz)
     except TooLarge as error:
         raise TooLarge(error.entries + count + early.nnz) from None
     place = np.argsort(rest.order)[:n]
@@ -127,31 +123,3 @@ def _rows_first(
         (count + head.columns, count + rest.rows),
     )
     return Elimination(*(np.concatenate(pair).astype(np.int32) for pair in parts))
-
-
-def _minimum_degree(graph: Any) -> np.ndarray:
-    """SuperLU's multiple minimum degree order of a symmetric SciPy matrix's pattern."""
-    from scipy.sparse import csc_array, eye_array
-    from scipy.sparse.linalg import spilu
-
-    size = graph.shape[0]
-    dense = np.diff(graph.indptr) > _DENSE_DEGREE * np.sqrt(size)
-    others = np.flatnonzero(~dense)
-    if others.size == 0:
-        return np.arange(size)
-    # SciPy gives the order only with a factor. An incomplete one of a matrix with so heavy a
-    # diagonal drops every other entry, so it costs nothing however large the true factor is.
-    matrix = csc_array(graph[others][:, others] + 1e10 * eye_array(others.size))
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
-    places = spilu(
-        matrix,
-        drop_tol=1.0,
-        drop_rule="basic",
-        fill_factor=1,
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,
-        relax=1,
-        panel_size=1,
-        options={"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"},
-    ).perm_c
-    return np.concatenate([others[np.argsort(places)], np.flatnonzero(dense)])

@@ -68,7 +68,7 @@ class SparseMatrix:
         places = self.pattern.find(index, index)
         if self.pattern.size == 0:
             return jnp.zeros(places.size, self.entries.dtype)
-        return self.entries.at[places].get(mode="fill", fill_value=0)
+        return jnp.asarray(self.entries).at[places].get(mode="fill", fill_value=0)
 
     def assemble(self, jacobian: Jacobian, weights: Array, method: Method) -> Assembled:
         assert isinstance(jacobian.matrix, SparseMatrix)
