@@ -119,6 +119,7 @@ def test_sparse_products_and_norms(portable, lanes, dtype):
     run = functools.partial(apply, portable=portable)
     agree(*run(sparse.Product(pattern, False), entries, x), times(matrices, x))
     agree(*run(sparse.Product(pattern, True), entries, y), times(matrices.transpose(0, 2, 1), y))
+    agree(*run(sparse.Take(pattern.columns), x), x[:, pattern.columns])
     agree(*run(sparse.RowNorms(pattern), entries), np.abs(matrices).max(axis=2))
 
 

@@ -15,11 +15,11 @@ SUCCEEDED = 0
 REFUSED = -10
 
 
-def solve(problem, **options) -> Answer | None:
+def solve(problem, sparse=False, **options) -> Answer | None:
     """IPOPT's answer to a `Problem` under its own `options`, or None if it refuses the problem."""
     m_eq, m_ineq = (block.size for block in jax.eval_shape(_blocks, problem, problem.x0))
     n = np.size(problem.x0)
-    callbacks = _Callbacks(problem)
+    callbacks = _sparse_callbacks(problem) if sparse else _Callbacks(problem)
     solver = cyipopt.Problem(
         n=n,
         m=m_eq + m_ineq,
@@ -82,3 +82,18 @@ class _Callbacks:
 
     def intermediate(self, _mode, iteration, *_progress):
         self.iterations = iteration
+
+
+def _sparse_callbacks(problem):
+    """Callbacks with the patterns and the coloured derivatives that our solvers get, if any."""
+    from jaxopt_degen.problems.base import flatten
+
+    callbacks, model = _Callbacks(problem), flatten(problem.nlp()).model
+    if model.analysis is not None:
+        jacobian, hessian = model.analysis.jacobian, model.analysis.hessian
+        lower = hessian.rows >= hessian.columns
+        callbacks.jacobianstructure = lambda: (jacobian.rows, jacobian.columns)
+        callbacks.hessianstructure = lambda: (hessian.rows[lower], hessian.columns[lower])
+        callbacks.jacobian = jax.jit(lambda x: model.first_derivatives(x)[1].entries)
+        callbacks.hessian = jax.jit(lambda *at: model.hessian(*at).entries[lower])
+    return callbacks

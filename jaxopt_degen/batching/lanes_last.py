@@ -18,6 +18,7 @@ from jaxopt_degen.linalg import kernel
 from jaxopt_degen.linalg.dense_operations import Product
 
 _ELEMENTWISE_NAMES = """
+    shift_left shift_right_arithmetic
     abs add add_any and atan atan2 cbrt ceil clamp convert_element_type copy cos cosh div eq erf exp
     exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or
     pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
@@ -26,6 +27,9 @@ _ELEMENTWISE = frozenset(_ELEMENTWISE_NAMES.split())
 
 # A longer contraction is better left to the matrix library, even with transposes around it.
 _LONGEST_CONTRACTION = 64
+
+# XLA splits a longer reduction in a way that stores its operand first, so it is split here.
+_LONGEST_FUSED = 32
 
 
 def apply(
@@ -97,12 +101,23 @@ def apply(
 def _sum(array: Array, axes: tuple[int, ...]) -> Array:
     # XLA vectorizes a sum that it recognizes along the summed axis, with strided loads, or hands it
     # to a library. Written as a subtraction it is unrolled, and runs four times as fast.
-    return lax.reduce(array, array.dtype.type(0), lambda a, b: lax.sub(a, lax.neg(b)), axes)
+    return _reduce(array, 0, lambda a, b: lax.sub(a, lax.neg(b)), axes)
 
 
 def _largest(array: Array, axes: tuple[int, ...]) -> Array:
     # Disguised for the same reason as the sum.
-    return lax.reduce(array, array.dtype.type(-jnp.inf), lambda a, b: -lax.min(-a, -b), axes)
+    return _reduce(array, -jnp.inf, lambda a, b: -lax.min(-a, -b), axes)
+
+
+def _reduce(array: Array, neutral: float, combine: Any, axes: tuple[int, ...]) -> Array:
+    start = array.dtype.type(neutral)
+    while tuple(axes) == (0,) and len(array) > _LONGEST_FUSED:
+        groups = -(-len(array) // _LONGEST_FUSED)
+        length = -(-len(array) // groups)
+        padding = [(0, groups * length - len(array), 0)] + [(0, 0, 0)] * (array.ndim - 1)
+        grouped = lax.pad(array, start, padding).reshape(groups, length, *array.shape[1:])
+        array = lax.reduce(grouped, start, combine, (1,))
+    return lax.reduce(array, start, combine, axes)
 
 
 def _in_kernel(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
+from jaxopt_degen.linalg.sparse.operations import Take
 from jaxopt_degen.linalg.sparse.pattern import Pattern
 
 # Reverse mode costs about this many times forward mode.
@@ -46,7 +47,9 @@ class Colouring:
             parts.append(push(seeds(self.columns, forward)).ravel())
         if reverse:
             parts.append(jax.vmap(jax.vjp(function, x)[1])(seeds(self.rows, reverse))[0].ravel())
-        return SparseMatrix(jnp.concatenate(parts)[self.places], self.pattern)
+        if not self.pattern.size:
+            return SparseMatrix(parts[0], self.pattern)
+        return SparseMatrix(*Take(self.places)(jnp.concatenate(parts)), self.pattern)
 
 
 def colour(pattern: Pattern, forward_mode: bool = True) -> Colouring:

@@ -15,13 +15,12 @@ struct Indices {
 
   INLINE Index operator[](Size i) const { return data[i]; }
 
-  bool within(Size low, Size end) const {
-    Index least = INT32_MAX, most = INT32_MIN;
-    for (Size i = 0; i < size; ++i) {
-      least = std::min(least, data[i]);
-      most = std::max(most, data[i]);
-    }
-    return size == 0 || (least >= low && most < end);
+  // This runs in every call, so it is written for the compiler to vectorize.
+  bool within(Index low, Size end) const {
+    const Index high = std::min<Size>(end - 1, INT32_MAX);
+    int outside = 0;
+    for (Size i = 0; i < size; ++i) outside |= (data[i] < low) | (data[i] > high);
+    return !outside;
   }
 
   // Whether these are the edges of consecutive ranges that begin at 0.

@@ -84,6 +84,7 @@ HANDLER(dense_lu_solve, DenseLuSolve);
 HANDLER(sparse_times, SparseProduct<false>);
 HANDLER(sparse_transpose_times, SparseProduct<true>);
 HANDLER(sparse_row_norms, SparseRowNorms);
+HANDLER(take, Take);
 HANDLER(sparse_ldl, SparseFactor<true>);
 HANDLER(sparse_ldu, SparseFactor<false>);
 HANDLER(sparse_solve, SparseSolve);

@@ -81,6 +81,25 @@ struct SparseRowNorms {
   }
 };
 
+// (vector) -> its entries at given places.
+struct Take {
+  static constexpr int kIndices = 1, kOperands = 1, kResults = 1;
+  Indices places;
+  const Size* sizes;
+
+  explicit Take(const Call& call) : places(call.indices[0]), sizes(call.sizes) {}
+
+  const char* fault() const {
+    if (!places.within(0, sizes[0])) return "a place is out of range";
+    return sizes[1] == places.size ? nullptr : kWrongSize;
+  }
+
+  template <class B>
+  INLINE void run(B block) const {
+    for (Size p = 0; p < places.size; ++p) block[1].set(p, block[0][places[p]]);
+  }
+};
+
 // The pattern of L below its diagonal, which is also that of U'. See `Elimination` in Python.
 // A factor is the inverse pivots, then the columns of L, then those of U' unless that is L.
 struct Columns {

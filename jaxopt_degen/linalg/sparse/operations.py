@@ -54,6 +54,25 @@ class RowNorms(Operation):
         return "sparse_row_norms", (self.pattern.pointers,)
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Take(Operation):
+    """A vector to its entries at `places`.
+
+    XLA would fuse a gather with what computes the vector, and then vectorize neither.
+    """
+
+    places: np.ndarray
+
+    def shapes(self, *operands: Shape) -> list[Shape]:
+        return [self.places.shape]
+
+    def portable(self, *operands: Array) -> list[Array]:
+        return [operands[0][self.places]]
+
+    def native(self) -> tuple[str, Sequence[np.ndarray]]:
+        return "take", (self.places,)
+
+
 @dataclasses.dataclass(frozen=True)
 class Factor(Operation):
     """`(diagonal, floors, entries)` to the factor of their sum, and its negative pivots.

@@ -20,6 +20,7 @@ from jaxopt_degen.problems.model import Evaluation
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers import active_set
 from jaxopt_degen.solvers.convexify import convexify
+from jaxopt_degen.solvers.logarithms import sum_of_logarithms
 from jaxopt_degen.solvers.nonlinear import restoration
 from jaxopt_degen.solvers.nonlinear.iterate import (
     Direction,
@@ -135,7 +136,7 @@ class BarrierSteps(Steps):
 
 
 def _barrier(slack: Array) -> Array:
-    return jnp.sum(jnp.log(_DAMPING + 1 / slack))
+    return sum_of_logarithms(_DAMPING + 1 / slack)
 
 
 @dataclasses.dataclass(frozen=True)

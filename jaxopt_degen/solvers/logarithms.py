@@ -1,0 +1,24 @@
+"""A sum of logarithms that takes few of them. On a CPU, XLA takes float64 ones one at a time."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Mantissas lie within a factor sqrt(2) of 1, so a product of this many is far from overflow even in
+# float32. XLA fuses a reduction with what feeds it up to this length.
+_GROUP = 32
+
+
+def sum_of_logarithms(vector: Array) -> Array:
+    """`sum(log(vector))`, or NaN unless all entries are positive and finite."""
+    dtype = vector.dtype
+    integers, shift = np.dtype(f"int{8 * dtype.itemsize}"), jnp.finfo(dtype).nmant
+    bits = lax.bitcast_convert_type(vector, integers)
+    exponents = (bits - np.sqrt(dtype.type(0.5)).view(integers)) >> shift
+    mantissas = lax.bitcast_convert_type(bits - (exponents << shift), dtype)
+    mantissas = jnp.where((vector > 0) & (vector < jnp.inf), mantissas, jnp.nan)
+    if vector.size > _GROUP:
+        padded = jnp.pad(mantissas, (0, -vector.size % _GROUP), constant_values=1)
+        mantissas = padded.reshape(_GROUP, -1)
+    powers = jnp.sum(exponents.astype(jnp.int32).astype(dtype))
+    return jnp.sum(jnp.log(jnp.prod(mantissas, axis=0))) + float(np.log(2)) * powers
