@@ -1,7 +1,5 @@
 """Every solver and the derivative rule on sparse problems with planted solutions."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,20 +55,11 @@ def test_float32():
 
 
 @each_nlp_solver
-def test_the_papers_steps_are_those_of_the_dense_path(solver):
-    start = jax.tree.map(lambda leaf: 1.001 * leaf, (lambda s: (s.x, s.multipliers))(_solved()))
+def test_the_papers_step_squares_the_error(solver):
+    solved = jd.solve(chain(1.0), jd.InteriorPoint(), tol=1e-11)
+    start = solved.x + 1e-6 * np.cos(np.arange(N)), solved.multipliers
     local = type(solver)(globalize=False)
-    sparse, dense = (
-        jd.solve(chain(1.0, sparsity), local, warm_start=start, max_iter=1).x
-        for sparsity in ("auto", "dense")
-    )
-    close(sparse, dense, 1e-9)
-    close(sparse, planted(1.0), 2e-4)
-
-
-@functools.cache
-def _solved():
-    return jd.solve(chain(1.0), jd.InteriorPoint())
+    close(jd.solve(chain(1.0), local, warm_start=start, max_iter=1).x, planted(1.0), 1e-8)
 
 
 def test_a_sweep_has_right_gradients_beside_a_bad_lane():
@@ -121,7 +110,7 @@ def program():
     """A QP with a singular P and dependent rows, and its solution."""
     rng = np.random.default_rng(0)
     root = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(N - 1, N))
-    A = sp.vstack([np.ones((1, N)), np.ones((1, N))])
+    A = sp.csr_array(np.ones((2, N)))
     G = sp.csr_array(BAND)[::2]
     x, tight = rng.normal(size=N), np.arange(N // 2) % 2 == 0
     P = sp.coo_array(root.T @ root)
@@ -160,7 +149,10 @@ def test_derivatives_reach_the_entries_of_a_bcoo():
     P, G = (BCOO.from_scipy_sparse(data[name]) for name in "PG")
 
     def loss(p, g):
-        changed = {"P": BCOO((p, P.indices), shape=P.shape), "G": BCOO((g, G.indices), shape=G.shape)}
+        changed = {
+            "P": BCOO((p, P.indices), shape=P.shape),
+            "G": BCOO((g, G.indices), shape=G.shape),
+        }
         problem = jd.QP(**(data | changed))
         assert jd.backend(problem).sparse
         return jnp.sum(jnp.sin(jd.solve(problem, tol=1e-12).x))

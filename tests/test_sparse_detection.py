@@ -74,7 +74,10 @@ def test_a_pattern_holds_at_every_point_and_for_all_data(function, entries):
     @jax.jit
     def derivatives(x, y, p):
         model = flatten(jd.NLP(square, jnp.zeros(N), args=p, eq=function)).model
-        dense = model.first_derivatives(x)[1].entries, model.hessian(x, y[: model.row_count]).entries
+        dense = (
+            model.first_derivatives(x)[1].entries,
+            model.hessian(x, y[: model.row_count]).entries,
+        )
         problem = jd.NLP(square, jnp.zeros(N), args=p, eq=function, sparsity="sparse")
         model = flatten(problem).model
         return (model.first_derivatives(x)[1], model.hessian(x, y[: model.row_count])), dense

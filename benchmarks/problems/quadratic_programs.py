@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 # The collection writes 1e20 for infinity.
 INFINITE = 1e19
@@ -32,24 +33,27 @@ def maros_meszaros(folder, largest):
     for path in sorted(folder.glob("*.mat")):
         rows_and_unknowns = next(shape[0] for key, shape, _ in scipy.io.whosmat(path) if key == "A")
         if rows_and_unknowns <= largest:
-            problems[path.stem] = _convert(scipy.io.loadmat(path))
+            data = read_maros_meszaros(path)
+            problems[path.stem] = data | {key: data[key].toarray() for key in "PGA"}
     return problems
 
 
-def _convert(data):
+def read_maros_meszaros(path):
+    """One of those problems, with sparse matrices."""
+    data = scipy.io.loadmat(path)
     q, lower, upper = (data[key].ravel().astype(float) for key in "qlu")
     lower[lower < -INFINITE], upper[upper > INFINITE] = -np.inf, np.inf
     rows, low, high = (
-        data["A"].toarray().astype(float)[: -q.size],
+        scipy.sparse.csr_array(data["A"], dtype=float)[: -q.size],
         lower[: -q.size],
         upper[: -q.size],
     )
     equal = low == high
     above, below = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
     return {
-        "P": data["P"].toarray().astype(float),
+        "P": scipy.sparse.csr_array(data["P"], dtype=float),
         "q": q,
-        "G": np.vstack([rows[above], -rows[below]]),
+        "G": scipy.sparse.vstack([rows[above], -rows[below]]),
         "h": np.concatenate([high[above], -low[below]]),
         "A": rows[equal],
         "b": high[equal],

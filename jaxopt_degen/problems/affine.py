@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
+from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.trees import epsilon, record
 
@@ -48,6 +50,12 @@ class AffineModel(Model):
         limits = jnp.concatenate([self.limits, *bounds])
         limits = jnp.where(jnp.isfinite(limits), limits, 0.0)
         return _accurate_sum(jnp.concatenate([point.x * self.operator(point.x), limits * point.y]))
+
+    @property
+    def analysis(self) -> Analysis | None:
+        if isinstance(self.matrix, SparseMatrix) and isinstance(self.coefficients, SparseMatrix):
+            return analyse(self.matrix.pattern, self.coefficients.pattern, self.x0.dtype.itemsize)
+        return None
 
     def is_valid(self) -> Array:
         return super().is_valid() & self.well_formed

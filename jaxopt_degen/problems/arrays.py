@@ -1,5 +1,6 @@
 """Problems written as matrices and vectors: reading them, and saying what is wrong with them."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
+from jaxopt_degen.problems import sparse_arrays
 from jaxopt_degen.problems.inputs import check_bound, check_real, flat_bound, is_data
 from jaxopt_degen.problems.layout import Layout, Packing
 from jaxopt_degen.problems.model import Model
@@ -33,6 +36,13 @@ def check_array(value: Any, name: str) -> Any:
     return np.asarray(value) if isinstance(value, np.matrix) else value
 
 
+def check_matrix(value: Any, name: str) -> Any:
+    """The same, but a sparse matrix stays sparse."""
+    if isinstance(value, SparseMatrix):
+        return value
+    return sparse_arrays.read(value, name) or check_array(value, name)
+
+
 def check_block(matrix: Any, limits: Any, names: tuple[str, str]) -> tuple[Any, Any]:
     """The two arrays of a block of constraints, or None twice."""
     if matrix is None and limits is None:
@@ -40,7 +50,7 @@ def check_block(matrix: Any, limits: Any, names: tuple[str, str]) -> tuple[Any, 
     if matrix is None or limits is None:
         missing, given = names if matrix is None else names[::-1]
         raise ValueError(f"{given} is given without {missing}. Give both, or neither.")
-    return check_array(matrix, names[0]), check_array(limits, names[1])
+    return check_matrix(matrix, names[0]), check_array(limits, names[1])
 
 
 def check_box(lb: Any, ub: Any) -> tuple[Any, Any]:
@@ -70,37 +80,43 @@ def as_cost(value: Any, name: str, dtype: np.dtype) -> Array:
     return vector
 
 
-def as_square(value: Any, name: str, n: int, dtype: np.dtype) -> Array:
+def as_square(value: Any, name: str, n: int, dtype: np.dtype) -> Array | SparseMatrix:
     """An `n` by `n` matrix."""
-    if np.shape(value) != (n, n) and not (n == 1 and np.size(value) == 1):
+    if np.shape(value) != (n, n) and not (n == 1 and math.prod(np.shape(value)) == 1):
         raise ValueError(
             f"{name} has shape {np.shape(value)}, but q has {n} entries. Give a matrix of shape "
             f"{(n, n)}."
         )
-    return jnp.asarray(value, dtype).reshape(n, n)
+    return _cast(value, dtype, (n, n))
+
+
+def _cast(matrix: Any, dtype: np.dtype, shape: tuple[int, ...]) -> Array | SparseMatrix:
+    if isinstance(matrix, SparseMatrix):
+        return SparseMatrix(jnp.asarray(matrix.entries, dtype), matrix.pattern)
+    return jnp.asarray(matrix, dtype).reshape(shape)
 
 
 def as_block(
     matrix: Any, limits: Any, names: tuple[str, str], n: int, dtype: np.dtype
-) -> tuple[Array, Array]:
+) -> tuple[Array | SparseMatrix, Array]:
     """A matrix with `n` columns, and a limit for each of its rows."""
-    if matrix is None or np.size(matrix) == np.size(limits) == 0:
+    if matrix is None or math.prod(np.shape(matrix)) == np.size(limits) == 0:
         return jnp.zeros((0, n), dtype), jnp.zeros(0, dtype)
-    rows = jnp.asarray(matrix, dtype)
-    if rows.ndim < 2:
-        rows = rows.reshape((-1, 1) if n == 1 else (1, -1))
-    if rows.ndim != 2 or rows.shape[1] != n:
+    shape = np.shape(matrix)
+    if len(shape) < 2:
+        shape = (math.prod(shape), 1) if n == 1 else (1, math.prod(shape))
+    if len(shape) != 2 or shape[1] != n:
         raise ValueError(
             f"{names[0]} has shape {np.shape(matrix)}, but there are {n} unknowns. Give a matrix "
             f"with a row for each constraint and {n} columns."
         )
     vector = as_vector(limits, names[1], dtype)
-    if vector.size != len(rows) and np.ndim(limits) > 0:
+    if vector.size != shape[0] and np.ndim(limits) > 0:
         raise ValueError(
-            f"{names[1]} has {vector.size} entries, but {names[0]} has {len(rows)} rows. Give one "
+            f"{names[1]} has {vector.size} entries, but {names[0]} has {shape[0]} rows. Give one "
             "entry for each row."
         )
-    return rows, jnp.broadcast_to(vector, (len(rows),))
+    return _cast(matrix, dtype, shape), jnp.broadcast_to(vector, shape[:1])
 
 
 def as_bound(bound: Any, name: str, x0: Array) -> Array | None:

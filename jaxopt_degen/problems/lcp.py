@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_degen.linalg.dense import DenseMatrix
-from jaxopt_degen.problems import arrays
+from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
+from jaxopt_degen.problems import arrays, sparse_arrays
 from jaxopt_degen.problems.affine import LCPModel
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.inputs import working_dtype
@@ -35,7 +36,7 @@ class LCP(Problem):
     _fields = ("M", "q", "lb", "ub")
 
     def __init__(self, M: Any, q: Any, lb: Any = 0.0, ub: Any = None) -> None:
-        self.M, self.q = arrays.check_array(M, "M"), arrays.check_array(q, "q")
+        self.M, self.q = arrays.check_matrix(M, "M"), arrays.check_array(q, "q")
         self.lb, self.ub = arrays.check_box(lb, ub)
 
     def _flatten(self) -> tuple[Model, Layout]:
@@ -46,15 +47,19 @@ class LCP(Problem):
 def _build(dtype: np.dtype, M: Any, q: Any, lb: Any, ub: Any) -> LCPModel:
     q = arrays.as_cost(q, "q", dtype)
     x0 = jnp.zeros_like(q)
+    M, none = arrays.as_square(M, "M", q.size, dtype), (0, q.size)
+    sparse = isinstance(M, SparseMatrix)
     return LCPModel(
         x0=x0,
         lb=arrays.as_bound(lb, "lb", x0),
         ub=arrays.as_bound(ub, "ub", x0),
         equalities=0,
         inequalities=0,
-        matrix=DenseMatrix(arrays.as_square(M, "M", q.size, dtype)),
+        matrix=M if sparse else DenseMatrix(M),
         vector=q,
-        coefficients=DenseMatrix(jnp.zeros((0, q.size), dtype)),
+        coefficients=sparse_arrays.zeros(none, dtype)
+        if sparse
+        else DenseMatrix(jnp.zeros(none, dtype)),
         limits=jnp.zeros(0, dtype),
         well_formed=jnp.bool_(True),
     )

@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.linalg.dense import DenseMatrix
-from jaxopt_degen.problems import arrays
+from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
+from jaxopt_degen.problems import arrays, sparse_arrays
 from jaxopt_degen.problems.affine import AffineModel, LPModel
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.inputs import working_dtype
@@ -67,7 +69,7 @@ class QP(_Program):
     ) -> None:
         if P is None:
             raise TypeError("P is None. For a linear objective, use jd.LP.")
-        self.P, self.q = arrays.check_array(P, "P"), arrays.check_array(q, "q")
+        self.P, self.q = arrays.check_matrix(P, "P"), arrays.check_array(q, "q")
         super().__init__(G, h, A, b, lb, ub)
 
     def _flatten(self) -> tuple[Model, Layout]:
@@ -113,31 +115,47 @@ def _build(
     G, h = arrays.as_block(G, h, ("G", "h"), n, dtype)
     A, b = arrays.as_block(A, b, ("A", "b"), n, dtype)
     well_formed = ~jnp.any(h <= -INFINITY) & ~jnp.any(jnp.abs(b) >= INFINITY)
-    if P is None:
-        curvature = jnp.zeros((n, n), dtype)
-    else:
+    if P is not None:
         P = arrays.as_square(P, "P", n, dtype)
-        curvature = (P + P.T) / 2
         well_formed &= ~_is_one_triangle(P)
+    curvature, coefficients = _matrices(P, A, G, dtype)
     return (LPModel if P is None else AffineModel)(
         x0=x0,
         lb=arrays.as_bound(lb, "lb", x0),
         ub=arrays.as_bound(ub, "ub", x0),
         equalities=b.size,
         inequalities=h.size,
-        matrix=DenseMatrix(curvature),
+        matrix=curvature,
         vector=q,
-        coefficients=DenseMatrix(jnp.concatenate([A, G])),
+        coefficients=coefficients,
         limits=jnp.concatenate([b, jnp.where(h >= INFINITY, jnp.inf, h)]),
         well_formed=well_formed,
     )
 
 
-def _is_one_triangle(P: Array) -> Array:
+def _matrices(P: Any, A: Any, G: Any, dtype: np.dtype) -> tuple[Matrix, Matrix]:
+    """The Hessian and the rows: sparse if `P` is, or for an LP if `A` or `G` is."""
+    square = A.shape[1], A.shape[1]
+    if isinstance(P, SparseMatrix):
+        return sparse_arrays.symmetric_part(P), sparse_arrays.stack(A, G)
+    if P is None and (isinstance(A, SparseMatrix) or isinstance(G, SparseMatrix)):
+        return sparse_arrays.zeros(square, dtype), sparse_arrays.stack(A, G)
+    curvature = jnp.zeros(square, dtype) if P is None else (P + P.T) / 2
+    rows = jnp.concatenate([sparse_arrays.as_dense(A), sparse_arrays.as_dense(G)])
+    return DenseMatrix(curvature), DenseMatrix(rows)
+
+
+def _is_one_triangle(P: Array | SparseMatrix) -> Array:
     """Whether `P` is stored as other solvers ask, in which case its symmetric part is not meant."""
-    root = jnp.sqrt(jnp.abs(jnp.diag(P)))
-    matters = jnp.abs(P) > _NEGLIGIBLE_ENTRY * root[:, None] * root[None, :]
-    below = np.tri(len(P), k=-1, dtype=bool)
-    only_above = jnp.any(matters & below.T) & ~jnp.any((P != 0) & below)
-    only_below = jnp.any(matters & below) & ~jnp.any((P != 0) & below.T)
+    if isinstance(P, SparseMatrix):
+        entries, i, j = P.entries, P.pattern.rows, P.pattern.columns
+        root = jnp.sqrt(jnp.abs(P.diagonal()))
+        scale = root[i] * root[j]
+    else:
+        entries, (i, j) = P, np.indices(P.shape, sparse=True)
+        root = jnp.sqrt(jnp.abs(jnp.diag(P)))
+        scale = root[:, None] * root[None, :]
+    matters = jnp.abs(entries) > _NEGLIGIBLE_ENTRY * scale
+    only_above = jnp.any(matters & (i < j)) & ~jnp.any((entries != 0) & (i > j))
+    only_below = jnp.any(matters & (i > j)) & ~jnp.any((entries != 0) & (i < j))
     return only_above | only_below

@@ -3,21 +3,20 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.problems.functions import FunctionModel, FunctionProblem
 from jaxopt_degen.problems.layout import Packing, ravel
+from jaxopt_degen.sparsity.request import Sparsity
 from jaxopt_degen.trees import PyTree, record
 
 
 @record
 class VIModel(FunctionModel):
-    """Dense derivatives of an operator and constraints, by automatic differentiation."""
+    """Derivatives of an operator and constraints, by automatic differentiation."""
 
     is_minimization: ClassVar[bool] = False
 
@@ -27,12 +26,8 @@ class VIModel(FunctionModel):
     def operator(self, x: Array) -> Array:
         return self.outputs(x)[0]
 
-    def first_derivatives(self, x: Array) -> tuple[Array, Matrix]:
-        differentiate = jax.jacrev if self.constraints <= x.size else jax.jacfwd
-        return self.operator(x), DenseMatrix(differentiate(lambda x: self.outputs(x)[1])(x))
-
     def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
-        return DenseMatrix(jax.jacfwd(lambda x: self.stationarity(x, y, weight))(x))
+        return self._derivative(lambda x: self.stationarity(x, y, weight), x)
 
 
 class VI(FunctionProblem):
@@ -47,7 +42,7 @@ class VI(FunctionProblem):
 
     Args:
         operator: Returns a pytree like `x`.
-        x0, args, eq, ineq, lb, ub: As in `NLP`.
+        x0, args, eq, ineq, lb, ub, sparsity: As in `NLP`.
 
     Example:
         >>> def operator(x):
@@ -56,7 +51,7 @@ class VI(FunctionProblem):
         [2. 0.]
     """
 
-    _fields = ("operator", "x0", "args", "eq", "ineq", "lb", "ub")
+    _fields = ("operator", "x0", "args", "eq", "ineq", "lb", "ub", "sparsity")
     _model = VIModel
     operator: Callable[..., Any]
 
@@ -70,8 +65,9 @@ class VI(FunctionProblem):
         ineq: Any = None,
         lb: PyTree = None,
         ub: PyTree = None,
+        sparsity: str | Sparsity = "auto",
     ) -> None:
-        super().__init__(operator, x0, args, eq, ineq, lb, ub)
+        super().__init__(operator, x0, args, eq, ineq, lb, ub, sparsity)
 
     @staticmethod
     def _main_output(result: PyTree, x: PyTree, dtype: np.dtype) -> Array:

@@ -51,7 +51,9 @@ def _nested_dissection(graph: Any) -> np.ndarray:
     from scipy.sparse import tril, triu
 
     edges = (tril(graph, -1) + triu(graph, 1)).tocsr()
-    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(edges.indptr, edges.indices))[0])
+    return np.asarray(
+        pymetis.nested_dissection(pymetis.CSRAdjacency(edges.indptr, edges.indices))[0]
+    )
 
 
 def _minimum_degree(graph: Any) -> np.ndarray:
