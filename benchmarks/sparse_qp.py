@@ -4,6 +4,7 @@ import argparse
 import functools
 import math
 import statistics
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ class Run(NamedTuple):
 
 
 def runs(path):
-    """Ours, and PIQP's at each level. Its time includes its set-up, which is small."""
+    """Ours, and PIQP's at each level, in seconds of the processor. PIQP's include its set-up."""
     import jax
 
     import jaxopt_degen as jd
@@ -35,13 +36,13 @@ def runs(path):
 
     data = read_maros_meszaros(path)
     solve = functools.partial(jd.solve, jd.QP(**data), tol=OUR_TOL)
-    set_up, _ = timed(lambda: solve(max_iter=0))
-    seconds, solution = timed(solve)
+    set_up, _ = timed(lambda: solve(max_iter=0), time.process_time)
+    seconds, solution = timed(solve, time.process_time)
     error = max(absolute_errors(data, solution.x, solution.multipliers))
     results = [Run(float(error), int(solution.iterations), seconds, set_up)]
     jax.clear_caches()  # No two problems share a pattern.
     for level in LEVELS:
-        seconds, result = timed(functools.partial(piqp, data, level))
+        seconds, result = timed(functools.partial(piqp, data, level), time.process_time)
         results.append(Run(*result, seconds))
     return results
 

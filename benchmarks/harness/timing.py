@@ -15,13 +15,13 @@ class Timing:
     result: Any
 
 
-def timed(call):
+def timed(call, clock=time.perf_counter):
     """The seconds until the result of `call()` is ready, and that result."""
     import jax
 
-    start = time.perf_counter()
+    start = clock()
     result = jax.block_until_ready(call())
-    return time.perf_counter() - start, result
+    return clock() - start, result
 
 
 def best_of(call, repeats) -> Timing:
