@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax import lax
 
 import jaxopt_degen as jd
 from jaxopt_degen.linalg.sparse.pattern import Pattern
@@ -52,7 +53,23 @@ FUNCTIONS = {
         lambda x, p: jnp.where(SHUFFLE < 0, x, 0.0) + jnp.where(x > p, x**2, 0.0),
         N,
     ),
-    "scan": (lambda x, p: jax.lax.scan(lambda a, b: (b, a * b), p, x)[1], 2 * N - 1),
+    "scan": (lambda x, p: lax.scan(lambda a, b: (b, a * b), p, x)[1], 2 * N - 1),
+    "counted loop": (
+        lambda x, p: lax.fori_loop(1, N, lambda i, a: a.at[i].set(x[i] * x[i - 1]), 0 * x),
+        2 * (N - 1),
+    ),
+    "cond": (lambda x, p: lax.cond(x[0] > p, jnp.sin, lambda x: x[::-1] ** 2, x), 2 * N),
+    "convolution": (lambda x, p: jnp.convolve(x, jnp.array([p, 1, p]), "valid") ** 2, 3 * (N - 2)),
+    "running sums": (lambda x, p: jnp.cumsum(x.reshape(4, 3) ** 2, axis=1), 24),
+    "small products": (lambda x, p: (lambda a: a @ a.mT)(x.reshape(2, 3, 2)), 60),
+    "small solves": (
+        lambda x, p: jax.vmap(lambda v: jnp.linalg.solve(9 * jnp.eye(3) + v[None], v))(
+            x.reshape(4, 3)
+        )[:, 0],
+        N,
+    ),
+    "sorting": (lambda x, p: jnp.sort(x.reshape(4, 3)) ** 2, 3 * N),
+    "strides": (lambda x, p: jnp.tile(jnp.roll(x, 1)[::2] * x[1::2], 2), N * 2),
     "custom_jvp": (lambda x, p: straight_through(x), N),
     "custom_vjp": (lambda x, p: reverse_only(x), 2 * (N - 1)),
     "dense row and column": (lambda x, p: jnp.append(x[0] * x[1:], x @ x), 3 * N - 2),
@@ -82,7 +99,8 @@ def test_a_pattern_holds_at_every_point_and_for_all_data(function, entries):
         model = flatten(problem).model
         return (model.first_derivatives(x)[1], model.hessian(x, y[: model.row_count])), dense
 
-    sparse, dense = derivatives(*np.random.default_rng(1).normal(size=(2, N)), 0.3)
+    x, y = np.split(np.random.default_rng(1).normal(size=3 * N), [N])
+    sparse, dense = derivatives(x, y, 0.3)
     assert sparse[0].pattern.size == entries
     for matrix, array in zip(sparse, dense, strict=True):
         close(as_array(matrix), array, 1e-12)
@@ -112,12 +130,13 @@ def chain(x):
     return jnp.sum(jnp.diff(x) ** 2)
 
 
+def scattered(x):
+    partners = np.random.default_rng(0).integers(x.size, size=(10, x.size))
+    return jnp.sum(x[None] * x[partners])
+
+
 def coupled(x):
     return jnp.sum(x) ** 2
-
-
-def unsupported(x):
-    return jnp.sum(jnp.fft.fft(x).real ** 2)
 
 
 @pytest.mark.parametrize(
@@ -127,9 +146,9 @@ def unsupported(x):
         (chain, 10, "auto", "small"),
         (chain, 10, "sparse", "Sparse"),
         (chain, 200, "dense", 'is "dense"'),
-        (coupled, 120, "auto", "nearly full"),
-        (coupled, 5000, "auto", "nonzero entries"),
-        (unsupported, 200, "auto", "cannot follow.*fft"),
+        (scattered, 120, "auto", "nearly full"),
+        (coupled, 120, "auto", "nonzero entries"),
+        (coupled, 5000, "auto", "couples"),
     ],
 )
 def test_the_choice_is_reported_with_its_reason(objective, n, sparsity, reason):
@@ -159,7 +178,7 @@ def test_a_dense_problem_that_is_too_large_is_refused():
     ("sparsity", "error", "message"),
     [
         (lambda: True, ValueError, "sparsity must be"),
-        (lambda: "sparse", ValueError, "No pattern was found.*fft"),
+        (lambda: "sparse", ValueError, "No pattern was found.*couples"),
         (lambda: jd.Sparsity(hessian=sp.eye_array(3)), ValueError, r"hessian has shape \(3, 3\)"),
         (lambda: jd.Sparsity(jacobian=np.ones(3)), ValueError, "jacobian must be a matrix"),
         (lambda: jax.jit(jd.Sparsity)(np.eye(2)), TypeError, "jacobian is traced"),
@@ -167,13 +186,13 @@ def test_a_dense_problem_that_is_too_large_is_refused():
 )
 def test_a_bad_request_names_its_fault(sparsity, error, message):
     with pytest.raises(error, match=message):
-        jd.solve(jd.NLP(unsupported, np.zeros(N), sparsity=sparsity()))
+        jd.solve(jd.NLP(coupled, np.zeros(5000), sparsity=sparsity()))
 
 
 def test_a_small_problem_imports_nothing_heavy():
     script = (
         "import sys, jaxopt_degen as jd;"
         "jd.backend(jd.NLP(lambda x: x @ x, [1.0, 2.0]));"
-        "assert not {'asdex', 'numba'} & set(sys.modules)"
+        "assert not {'pymetis', 'scipy.sparse.csgraph'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)

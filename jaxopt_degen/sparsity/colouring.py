@@ -1,6 +1,8 @@
 """Compute a sparse Jacobian with few derivatives: columns that share no row share one direction."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 
 import jax
@@ -82,15 +84,17 @@ def _split(lengths: np.ndarray, usual: float, other: float) -> tuple[np.ndarray,
 def _colour_columns(pattern: Pattern, wanted: np.ndarray) -> np.ndarray:
     """Colours with which each `wanted` entry is the only one of its colour in its row."""
     colours = np.full(pattern.shape[1], -1, np.int32)
-    if not wanted.any():
-        return colours
-    import asdex
-
     used = np.unique(pattern.columns[wanted])
-    clashes = np.isin(pattern.rows, pattern.rows[wanted]) & np.isin(pattern.columns, used)
-    columns = np.searchsorted(used, pattern.columns[clashes])
-    part = asdex.SparsityPattern.from_coo(
-        pattern.rows[clashes], columns, (pattern.shape[0], used.size)
-    )
-    colours[used] = asdex.color_cols(part)[0]
+    clashes = np.isin(pattern.rows, pattern.rows[wanted])
+    by_column = Pattern(pattern.shape[::-1], pattern.columns[clashes], pattern.rows[clashes])
+    edges, rows = by_column.pointers.tolist(), by_column.columns.tolist()
+    # Each column in turn takes the first colour that none of its rows has. Bits stand for colours.
+    taken = [0] * pattern.shape[0]
+    for column in used.tolist():
+        own = rows[edges[column] : edges[column + 1]]
+        forbidden = functools.reduce(operator.or_, map(taken.__getitem__, own))
+        bit = ~forbidden & (forbidden + 1)
+        for row in own:
+            taken[row] |= bit
+        colours[column] = bit.bit_length() - 1
     return colours

@@ -1,64 +1,163 @@
-"""The pattern of a linear function, as asdex reads it from the program and not from any values."""
+"""The pattern of a derivative, read from its program and never from its values at some point.
 
-import itertools
-from collections.abc import Callable
+This follows a direction through the program of a directional derivative, a whole array at a time.
+The library asdex does the same job, but through JAX's internals, and cannot be imported beside
+jax 0.12.
+"""
 
-import jax.numpy as jnp
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxopt_degen.linalg.sparse.pattern import Pattern
-from jaxopt_degen.sparsity.linear_part import LinearPart
+from jaxopt_degen.sparsity.dependence import (
+    Fixed,
+    Moving,
+    Opaque,
+    Undetected,
+    Value,
+    in_common,
+    union,
+)
+from jaxopt_degen.sparsity.rearranging import rearrange
+from jaxopt_degen.sparsity.rules import propagate
+from jaxopt_degen.tracing.equations import CALLS, bind, needed
 
-# asdex takes about a microsecond for each entry that it visits, and 60 bytes for each entry of a
-# pattern. These limits keep it within a minute and a few gigabytes.
-_MOST_WORK = 5e7
-_MOST_ENTRIES = 5e6
-
-# On a dense function its time is cubic, so beyond this many columns a few are tried first.
-_UNSAMPLED_COLUMNS = 300
-_SAMPLES = 16
-
-
-class Undetected(Exception):
-    """There is no useful pattern, for the reason given."""
-
-
-def detect(function: LinearPart, dtype: np.dtype, densest: float) -> Pattern:
-    """The pattern, unless a sample shows more than the share `densest` of it to be filled."""
-    height, width = function.shape
-    if function.is_zero:
-        return Pattern((height, width), [], [])
-    if function.work > _MOST_WORK:
-        raise Undetected("the functions are too long to follow entry by entry")
-    if width > _UNSAMPLED_COLUMNS:
-        # The longest is left out, since one dense column does no harm.
-        entries = width * np.sort(_sample(function, dtype).transpose().lengths)[:-1].mean()
-        if entries > min(_MOST_ENTRIES, max(densest * height, _SAMPLES) * width):
-            raise Undetected(f"a derivative has about {entries:.2g} nonzero entries")
-    return _pattern(function, width, dtype)
+# Loops are followed turn by turn, and a step takes about 0.1 ms. This many take a minute.
+_MOST_STEPS = 500_000
 
 
-def _sample(function: LinearPart, dtype: np.dtype) -> Pattern:
-    """The pattern of a few columns."""
-    width = function.shape[1]
-    chosen = np.sort(np.random.default_rng(0).choice(width, _SAMPLES, replace=False))
-    gaps = np.diff(chosen, prepend=-1, append=width) - 1
+def detect(
+    function: Callable[..., Array], fixed: list[Any], opaque: Any, direction: Any
+) -> Pattern:
+    """The pattern of `function(fixed, opaque, direction)`, which is linear in the vector `direction`.
 
-    def restricted(few: Array, opaque: Array) -> Array:
-        pairs = ((few[k : k + 1], np.zeros(gap, dtype)) for k, gap in enumerate(gaps[1:]))
-        pieces = [np.zeros(gaps[0], dtype), *itertools.chain.from_iterable(pairs)]
-        return function(jnp.concatenate(pieces), opaque)
+    It holds for any values of `opaque`, of which only the shapes are used.
+    """
+    from scipy.sparse import eye_array
 
-    return _pattern(restricted, _SAMPLES, dtype)
-
-
-def _pattern(function: Callable[[Array, Array], Array], width: int, dtype: np.dtype) -> Pattern:
-    import asdex
-
+    closed = jax.make_jaxpr(function)(fixed, opaque, direction)
+    start = Moving.of(eye_array(direction.size, dtype=bool, format="csr"), direction.shape)
+    inputs = [*map(Fixed.of, fixed), *(Opaque() for _ in jax.tree.leaves(opaque)), start]
     try:
-        found = asdex.jacobian_sparsity(function, np.zeros(width, dtype), np.zeros((), dtype))
-    except Exception as error:  # It raises errors of many types on what it does not support.
-        sentence = str(error).partition(". ")[0]
-        raise Undetected(f"asdex cannot follow the functions ({sentence})") from error
-    return Pattern(found.shape, found.rows, found.cols)
+        (result,) = _Interpreter().run(closed, inputs)
+    except RecursionError:
+        raise Undetected("a constant is computed in too many steps") from None
+    if isinstance(result, Moving):
+        return Pattern.of(result.rows())
+    return Pattern((closed.out_avals[0].size, direction.size), [], [])
+
+
+class _Interpreter:
+    def __init__(self) -> None:
+        self._steps = 0
+
+    def run(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
+        jaxpr, constants = (
+            (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
+        )
+        known: dict[Any, Value] = dict(zip(jaxpr.constvars, map(Fixed.of, constants), strict=True))
+        known.update(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(atom: Any) -> Value:
+            if isinstance(atom, Literal):
+                return Fixed.of(np.asarray(atom.val, atom.aval.dtype))
+            return known[atom]
+
+        for equation in needed(jaxpr):
+            results = self._apply(equation, list(map(read, equation.invars)))
+            known.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _apply(self, equation: Any, values: list[Value]) -> list[Value]:
+        name, params = equation.primitive.name, equation.params
+        if name in CALLS:
+            return self.run(params[CALLS[name]], values)
+        if not any(isinstance(value, Moving) for value in values):
+            return _without_direction(equation, values)
+        self._steps += 1
+        if self._steps > _MOST_STEPS:
+            raise Undetected("the functions' loops are too long to follow; use jax.vmap for them")
+        shapes = [variable.aval.shape for variable in equation.outvars]
+        if name == "cond":
+            branches = [self.run(branch, values[1:]) for branch in params["branches"]]
+            return list(map(union, zip(*branches, strict=True), shapes))
+        if name == "while":
+            a, b = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+            return self._while(params["body_jaxpr"], values[a:b], values[b:], shapes)
+        if name == "scan":
+            return self._scan(equation, values, shapes)
+        if name == "custom_linear_solve":
+            lengths = params["const_lengths"]
+            own = values[lengths.matvec + lengths.vecmat :][: lengths.solve]
+            return self.run(params["jaxprs"].solve, own + values[sum(lengths) :])
+        return propagate(equation, values)
+
+    def _while(
+        self, body: Any, constants: list[Value], carry: list[Value], shapes: list[Any]
+    ) -> list[Value]:
+        """What the carry can depend on after any number of turns."""
+
+        def count(values: list[Value]) -> int:
+            return sum(value.rows().nnz for value in values if isinstance(value, Moving))
+
+        carry = [union([value], shape) for value, shape in zip(carry, shapes, strict=True)]
+        while True:
+            before, following = count(carry), self.run(body, constants + carry)
+            carry = list(map(union, zip(carry, following, strict=True), shapes))
+            if count(carry) == before:
+                return carry
+
+    def _scan(self, equation: Any, values: list[Value], shapes: list[Any]) -> list[Value]:
+        # Versions of JAX name the groups of operands differently, but their ranks tell them apart.
+        params, body = equation.params, equation.params["jaxpr"]
+        carried = _alike(equation.outvars, body.out_avals)
+        a = _alike(equation.invars, body.in_avals) - carried
+        carry, length = values[a : a + carried], params["length"]
+        turns: list[list[Value]] = [[]] * length
+        for k in range(length)[:: -1 if params["reverse"] else 1]:
+            slices = [_slice(value, k) for value in values[a + carried :]]
+            results = self.run(body, values[:a] + carry + slices)
+            # A counter is computed at once, or it would end as a chain as long as the loop.
+            carry = [Fixed.of(v.array) if isinstance(v, Fixed) else v for v in results[:carried]]
+            turns[k] = results[carried:]
+        stacked = enumerate(shapes[carried:])
+        return carry + [_stack([turn[i] for turn in turns], shape[1:]) for i, shape in stacked]
+
+
+def _without_direction(equation: Any, values: list[Value]) -> list[Value]:
+    fixed = [value for value in values if isinstance(value, Fixed)]
+    name, results = equation.primitive.name, equation.outvars
+    # A callback may answer differently each time, and NumPy cannot hold a random key.
+    foreign = equation.effects or "callback" in name or name.startswith("random_")
+    if len(fixed) < len(values) or foreign:
+        return [Opaque() for _ in results]
+
+    @functools.cache
+    def compute() -> list[Any]:
+        arrays = [value.array for value in fixed]
+        return rearrange(name, equation.params, arrays) or bind(equation, *arrays)
+
+    return [Fixed(lambda k=k: compute()[k]) for k in range(len(results))]  # type: ignore[misc]
+
+
+def _alike(atoms: Sequence[Any], avals: Sequence[Any]) -> int:
+    return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(atoms, avals, strict=True))
+
+
+def _slice(value: Value, k: int) -> Value:
+    if isinstance(value, Moving):
+        return value.relabelled(value.labels[k])
+    return Fixed(lambda: value.array[k]) if isinstance(value, Fixed) else value
+
+
+def _stack(values: list[Value], shape: tuple[int, ...]) -> Value:
+    if not any(isinstance(value, Moving) for value in values):
+        return Opaque()
+    sets, labels = in_common(values, [shape] * len(values))
+    return Moving(sets, np.stack(labels))

@@ -15,13 +15,13 @@ from jaxopt_degen.linalg.sparse.analysis import analyse
 from jaxopt_degen.linalg.sparse.pattern import Pattern
 from jaxopt_degen.problems.model import Model
 from jaxopt_degen.sparsity.colouring import Colouring, colour
-from jaxopt_degen.sparsity.detection import Undetected, detect
-from jaxopt_degen.sparsity.linear_part import LinearPart
+from jaxopt_degen.sparsity.dependence import Undetected
+from jaxopt_degen.sparsity.detection import detect
 from jaxopt_degen.sparsity.request import Sparsity
 from jaxopt_degen.tracing.fingerprint import fingerprint
 
 # Below these a dense iteration takes under 0.1 ms or has little to gain, and looking for a pattern
-# would add a second to the first call. The first is in multiplications: about 80 unknowns.
+# would only lengthen the first call. The first is in multiplications: about 80 unknowns.
 _LEAST_DENSE_COST = 2e5
 _FEWEST_UNKNOWNS = 32
 
@@ -105,7 +105,7 @@ class _Outline:
         """The model, good for its shapes only."""
         return jax.tree.unflatten(self.tree, self.leaves)
 
-    def linear_part(self, function: Callable[..., Array], direction: int) -> LinearPart:
+    def pattern(self, function: Callable[..., Array], direction: int) -> Pattern:
         """That of `function(model, y, direction)`, whose point is the model's `x0`."""
         flags = [isinstance(leaf, np.ndarray) for leaf in self.leaves]
 
@@ -118,7 +118,7 @@ class _Outline:
         fixed = [leaf for leaf, flag in zip(self.leaves, flags, strict=True) if flag]
         opaque = [leaf for leaf, flag in zip(self.leaves, flags, strict=True) if not flag]
         y = vector((self.model.row_count,))
-        return LinearPart(rebuilt, fixed, [*opaque, y], vector((direction,)))
+        return detect(rebuilt, fixed, [*opaque, y], vector((direction,)))
 
 
 def _is_structural(constant: Any) -> bool:
@@ -162,8 +162,10 @@ def _structure(outline: _Outline, request: str | Sparsity) -> Structure | str:
     # Patterns are read from the derivatives' programs, since a custom derivative can have entries
     # where the function itself has no dependence.
     def found(function: Callable[..., Array], direction: int) -> Pattern:
-        densest = _DENSEST if request == "auto" else 1.0
-        return detect(outline.linear_part(function, direction), model.x0.dtype, densest)
+        pattern = outline.pattern(function, direction)
+        if request == "auto" and pattern.size > _DENSEST * n * max(pattern.shape):
+            raise Undetected(f"a derivative has {pattern.size:,} nonzero entries")
+        return pattern
 
     # This runs while the problem is being traced, and has values of its own to compute.
     with jax.core.eval_context():
