@@ -30,13 +30,15 @@ def compiled_sweep(name):
     import jaxopt_degen as jd
     from benchmarks.problems.quadratic_programs import dense_batch
     from benchmarks.problems.sweeps import SWEEPS
+    from jaxopt_degen.tracing.compilation import widely_compiled
 
     if name == "qp":
         make_problem, params = lambda data: jd.QP(**data), dense_batch(1024, 32)
     else:
         make_problem, params = SWEEPS[name].make_problem, SWEEPS[name].params()
     params = jax.device_put(params)
-    return jax.jit(lambda p: jd.sweep(make_problem, p)).lower(params).compile(), params
+    sweep = widely_compiled(lambda p: jd.sweep(make_problem, p))
+    return sweep.lower(params).compile(), params
 
 
 def split(name):

@@ -13,6 +13,7 @@ from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Solution
 from jaxopt_degen.solve import raise_on_failure, solve_one
 from jaxopt_degen.solvers.base import Solver
+from jaxopt_degen.tracing.compilation import widely_compiled
 from jaxopt_degen.tracing.program import Program, trace
 from jaxopt_degen.trees import PyTree
 
@@ -59,7 +60,7 @@ def sweep(
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), params)
     build = trace(_build, (make_problem,), one)
     settings = check_settings(build.outputs, solver, tol, max_iter, smoothing, history, False)
-    solution = _solve_blocks(build, (params, starts), settings)
+    solution = widely_compiled(_solve_blocks)(build, (params, starts), settings)
     if throw:
         raise_on_failure(solution.status)
     return solution
@@ -93,7 +94,6 @@ def _check_batch(params: PyTree, warm_start: PyTree) -> PyTree:
     return jax.tree.map(jnp.asarray, (params, warm_start))
 
 
-@jax.jit
 def _solve_blocks(build: Program, batch: PyTree, settings: Settings) -> Solution:
     solve_block = jax.jit(jax.vmap(lambda one: solve_one(build, one[0], one[1], settings)))
     count = len(jax.tree.leaves(batch)[0])

@@ -68,3 +68,19 @@ def test_a_lane_that_is_not_live_holds_up_no_loop_and_takes_no_branch():
     jax.effects_barrier()
     assert counts[::2].tolist() == [2, 4]
     assert not taken
+
+
+@pytest.mark.parametrize("length", [33, 1100])
+def test_long_reductions_gathers_and_products_agree_with_vmap(length):
+    rng = np.random.default_rng(0)
+    places = rng.integers(length, size=5)
+
+    def function(a, v):
+        return jnp.sum(v), jnp.max(v), v[places], a[:, places], a @ v, (a @ v) @ a
+
+    a, v = rng.normal(size=(3, 10, length)), rng.normal(size=(3, length))
+    last = jnp.moveaxis(a, 0, -1), v.T
+    results = jax.jit(lambda *args: Lanes(3, -1).map(function, jnp.ones(3, bool), args, True))(
+        *last
+    )
+    chex.assert_trees_all_close(results, jax.vmap(function, 0, -1)(a, v), atol=1e-9)

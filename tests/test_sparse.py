@@ -192,5 +192,5 @@ def test_mixed_and_traced_matrices():
     with pytest.raises(TypeError, match="P is complex"):
         jd.QP(1j * data["P"], data["q"])
     huge = BCOO.from_scipy_sparse(sp.eye_array(50_000))
-    with pytest.raises(MemoryError, match="indices are traced.*close over"):
+    with pytest.raises(MemoryError, match=r"indices are traced.*close over"):
         jax.jit(lambda M: jd.solve(jd.LCP(M, np.ones(50_000))))(huge)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
+from jax.experimental.sparse import BCOO
 
 import jaxopt_degen as jd
 from jaxopt_degen.linalg.sparse.pattern import Pattern
@@ -22,6 +23,7 @@ from tests.support import close
 N = 12
 SHUFFLE = np.random.default_rng(0).permutation(N)
 BANDED = np.eye(N) - 2 * np.eye(N, k=1)
+STORED = BCOO.from_scipy_sparse(sp.coo_array(BANDED))
 
 
 @jax.custom_jvp
@@ -49,6 +51,7 @@ FUNCTIONS = {
     "computed indices": (lambda x, p: x[(jnp.asarray(SHUFFLE) * 5 + 1) % N] ** 3, N),
     "scatter": (lambda x, p: jnp.zeros(N).at[SHUFFLE // 2].add(jnp.sin(x)), N),
     "constant matrix": (lambda x, p: jnp.tanh(BANDED @ x), 2 * N - 1),
+    "BCOO": (lambda x, p: jnp.tanh(STORED @ x**2), 2 * N - 1),
     "one function twice": (
         lambda x, p: jnp.where(SHUFFLE < 0, x, 0.0) + jnp.where(x > p, x**2, 0.0),
         N,
@@ -102,6 +105,7 @@ def test_a_pattern_holds_at_every_point_and_for_all_data(function, entries):
     x, y = np.split(np.random.default_rng(1).normal(size=3 * N), [N])
     sparse, dense = derivatives(x, y, 0.3)
     assert sparse[0].pattern.size == entries
+    assert sparse[1].pattern.size < N * N
     for matrix, array in zip(sparse, dense, strict=True):
         close(as_array(matrix), array, 1e-12)
 

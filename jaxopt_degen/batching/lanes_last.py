@@ -28,6 +28,9 @@ _ELEMENTWISE = frozenset(_ELEMENTWISE_NAMES.split())
 # A longer contraction is better left to the matrix library, even with transposes around it.
 _LONGEST_CONTRACTION = 64
 
+# Up to this many entries, XLA's own product wins by fusing with its neighbours.
+_LARGEST_FUSED_MATRIX = 256
+
 # XLA splits a longer reduction in a way that stores its operand first, so it is split here.
 _LONGEST_FUSED = 32
 
@@ -129,8 +132,10 @@ def _in_kernel(
     if not (all(varies) and sorted(ranks) == [1, 2] and summed[0] and not batch[0] and alike):
         return None
     which = ranks.index(2)
+    if kernel.absence() or math.prod(arrays[which].shape[:2]) <= _LARGEST_FUSED_MATRIX:
+        return None
     product = Product(transposed=summed[which][0] == 0)
-    return None if kernel.absence() else jax.vmap(product, -1, -1)(arrays[which], arrays[1 - which])
+    return jax.vmap(product, -1, -1)(arrays[which], arrays[1 - which])
 
 
 def _dot(

@@ -35,7 +35,7 @@ _MOST_STEPS = 500_000
 def detect(
     function: Callable[..., Array], fixed: list[Any], opaque: Any, direction: Any
 ) -> Pattern:
-    """The pattern of `function(fixed, opaque, direction)`, which is linear in the vector `direction`.
+    """The pattern of `function(fixed, opaque, direction)`, which is linear in its last vector.
 
     It holds for any values of `opaque`, of which only the shapes are used.
     """

@@ -62,6 +62,10 @@ def propagate(equation: Any, values: list[Value]) -> list[Value]:
             return [_running(moving[0], params["axis"], params["reverse"])]
         case "dot_general" if len(moving) == 1:
             return [_dot(params["dimension_numbers"], values, shapes, shape)]
+        case "bcoo_dot_general" if isinstance(values[1], Fixed) and _is_sparse_product(
+            shapes, values
+        ):
+            return [_sparse_product(params, values[1].array, moving[0], shape)]
         case "conv_general_dilated" if (
             len(moving) == 1 and moving[0] is first and _is_plain_convolution(params)
         ):
@@ -127,6 +131,21 @@ def _dot(dimensions: Any, values: list[Value], shapes: list[Any], shape: Any) ->
     else:
         result = value.relabelled(labels).merged([2]).spread(whole)
     return result.relabelled(result.labels.swapaxes(1, 1 + side).reshape(shape))
+
+
+def _is_sparse_product(shapes: list[Any], values: list[Value]) -> bool:
+    """Whether this multiplies a vector by a plain BCOO matrix whose entries do not move."""
+    plain = [len(shape) for shape in shapes] == [1, 2, 1] and shapes[1][1] == 2
+    return plain and not isinstance(values[0], Moving)
+
+
+def _sparse_product(params: Any, indices: np.ndarray, vector: Moving, shape: Any) -> Value:
+    ((summed, _), _), size = params["dimension_numbers"], vector.labels.size
+    if len(summed) != 1:
+        return vector.merged([0]).relabelled(np.ones(shape, np.int32))
+    sources, targets = indices[:, summed[0]], indices[:, 1 - summed[0]]
+    inside = (sources < size) & (targets < shape[0])
+    return vector.collected(targets[inside], vector.labels[sources[inside]], shape)
 
 
 def _is_plain_convolution(params: dict[str, Any]) -> bool:

@@ -76,8 +76,9 @@ def choose(model: Model, constants: list[Any], request: str | Sparsity) -> Struc
             f"This problem, with {n:,} unknowns and {m:,} constraints, is dense since {result}. It",
             n * (n + m),
             itemsize,
-            "If it is sparse, give its pattern with sparsity=jd.Sparsity(...). A term that couples "
-            "many unknowns becomes sparse if its sum is an unknown, defined by an equality.",
+            "If it is sparse, close over its index arrays as NumPy arrays, or give its pattern "
+            "with sparsity=jd.Sparsity(...). A term that couples many unknowns becomes sparse if "
+            "its sum is an unknown, defined by an equality.",
         )
     return result
 

@@ -1,4 +1,4 @@
-"""Compile a single solve quickly."""
+"""Give the compiler options, where a call is free to choose them."""
 
 import functools
 from collections.abc import Callable
@@ -9,29 +9,40 @@ import jax.extend
 
 # One solve is a few hundred kernels of a few numbers each, so its first call is all compiling.
 # Where XLA still has its older code generator for the CPU, that takes a third of the time.
-_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_llvm_disable_expensive_passes": True,
-}
+_QUICK = ("xla_cpu_use_fusion_emitters", False), ("xla_llvm_disable_expensive_passes", True)
+
+# A sweep is all loops over lanes, and XLA by default fills only half of an AVX-512 register.
+_WIDE = (("xla_cpu_prefer_vector_width", 512),)
+
+_Options = tuple[tuple[str, Any], ...]
 
 
 def quickly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit(function)`, with options for the compiler if this call is free to choose them."""
+    """`jax.jit(function)`, for a short time to compile."""
+    return _with_options(function, _QUICK)
+
+
+def widely_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit(function)`, for the widest vectors."""
+    return _with_options(function, _WIDE)
+
+
+def _with_options(function: Callable[..., Any], options: _Options) -> Callable[..., Any]:
     here = jax.extend.core.get_opaque_trace_state()
     with jax.core.eval_context():
         outermost = here == jax.extend.core.get_opaque_trace_state()
-    return _jit(function, outermost and _has_options())
+    return _jit(function, options if outermost and _has_options(options) else ())
 
 
 @functools.cache
-def _jit(function: Callable[..., Any], with_options: bool) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=_OPTIONS if with_options else None)
+def _jit(function: Callable[..., Any], options: _Options) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=dict(options) or None)
 
 
 @functools.cache
-def _has_options() -> bool:
+def _has_options(options: _Options) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(_OPTIONS)
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True
