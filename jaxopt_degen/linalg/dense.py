@@ -86,7 +86,8 @@ class DenseMatrix:
         native = suits_kernel(*rows.shape[::-1])
         if native and method is Method.DEFINITE:
             diagonal = jnp.broadcast_to(jacobian.bound_curvature(weights), rows.shape[1:])
-            return _Condensed(*operations.Condense()(self.entries, diagonal, rows, general), native)
+            (matrix,) = operations.Condense()(self.entries, diagonal, rows, general)
+            return _Condensed(matrix, native)
         block = _plus_diagonal(self.entries, jacobian.bound_curvature(weights))
         if method is Method.DEFINITE:
             return _Condensed(block + _product(rows.T, general[:, None] * rows))

@@ -106,11 +106,13 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tu
 
 
 @functools.partial(jax.jit, static_argnames=("operation", "batched"))
-def _eagerly(*operands: Array, operation: Operation, batched: bool) -> list[Array]:
-    if jax.config.jax_disable_jit:
-        with jax.disable_jit(False):
-            return _eagerly(*operands, operation=operation, batched=batched)
+def _compiled(*operands: Array, operation: Operation, batched: bool) -> list[Array]:
     return _primitive.bind(*operands, operation=operation, batched=batched)
+
+
+def _eagerly(*operands: Array, **params: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return _compiled(*operands, **params)
 
 
 _primitive = Primitive("jaxopt_degen_linalg")

@@ -114,7 +114,9 @@ class FunctionModel(Model):
         """The Hessian that this is the gradient or the operator of."""
         if isinstance(self.structure, Structure):
             return self.structure.hessian.jacobian(stationarity, x)
-        return DenseMatrix(jax.jacfwd(stationarity)(x))
+        # Forward mode gives the transpose first, and a symmetric matrix can stay that way.
+        matrix = jax.jacfwd(stationarity)(x)
+        return DenseMatrix(matrix.T if self.is_minimization else matrix)
 
     def refutes(self, point: Point, solved: Array, tol: Array) -> Array | None:
         if not isinstance(self.structure, Structure):

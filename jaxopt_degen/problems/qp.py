@@ -147,6 +147,8 @@ def _matrices(P: Any, A: Any, G: Any, dtype: np.dtype) -> tuple[Matrix, Matrix]:
 
 def _is_one_triangle(P: Array | SparseMatrix) -> Array:
     """Whether `P` is stored as other solvers ask, in which case its symmetric part is not meant."""
+    i: np.ndarray
+    j: np.ndarray
     if isinstance(P, SparseMatrix):
         entries, i, j = P.entries, P.pattern.rows, P.pattern.columns
         root = jnp.sqrt(jnp.abs(P.diagonal()))

@@ -25,7 +25,7 @@ def read(value: Any, name: str) -> SparseMatrix | None:
         stored = value.tocoo()
         entries, places = stored.data, np.stack([stored.row, stored.col])
     elif module.startswith("jax.experimental.sparse") and value.n_sparse == value.ndim == 2:
-        indices = [value.indices, getattr(value, "indptr", None)]
+        indices = value.indices, getattr(value, "indptr", None)
         if any(isinstance(index, jax.core.Tracer) for index in indices):
             cure = "Pass only its entries through jit or vmap, and close over its indices."
             _check_room(value.shape, f"{name}, whose indices are traced,", cure)
@@ -41,7 +41,7 @@ def read(value: Any, name: str) -> SparseMatrix | None:
     if np.array_equal(slots, np.arange(pattern.size)):
         return SparseMatrix(entries, pattern)
     if isinstance(entries, np.ndarray):
-        sums = np.bincount(slots, entries, pattern.size)[: pattern.size]
+        sums: Any = np.bincount(slots, entries, pattern.size)[: pattern.size]
         return SparseMatrix(sums.astype(entries.dtype), pattern)
     return SparseMatrix(jax.ops.segment_sum(entries, slots, pattern.size), pattern)
 
@@ -83,7 +83,9 @@ def stack(top: Array | SparseMatrix, bottom: Array | SparseMatrix) -> SparseMatr
     first, second = (
         block
         if isinstance(block, SparseMatrix)
-        else SparseMatrix(block.ravel(), Pattern(block.shape, *np.indices(block.shape)))
+        else SparseMatrix(
+            block.ravel(), Pattern((len(block), block.shape[1]), *np.indices(block.shape))
+        )
         for block in (top, bottom)
     )
     pattern = Pattern(

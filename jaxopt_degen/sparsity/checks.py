@@ -28,9 +28,8 @@ def is_not_stationary(model: Model, point: Point, tol: Array) -> Array:
 def lacks_entries(model: Model, x: Array) -> Array:
     """Whether a product with either sparse matrix at `x` differs from the true one."""
     rng = np.random.default_rng(0)
-    along, y = (rng.uniform(1, 2, size).astype(x.dtype) for size in (x.size, model.row_count))
-    y[model.constraints :] = 0
-    along, y = jnp.asarray(along), jnp.asarray(y)
+    along = jnp.asarray(rng.uniform(1, 2, x.size), x.dtype)
+    y = jnp.asarray(rng.uniform(1, 2, model.row_count) * ~model.is_bound, x.dtype)
 
     def differs(product: Array, truth: Array, terms: Array) -> Array:
         roundoff = epsilon(x) ** _AGREEMENT_EXPONENT * (terms + jnp.mean(terms))

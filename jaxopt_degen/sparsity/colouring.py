@@ -51,7 +51,7 @@ class Colouring:
             parts.append(jax.vmap(jax.vjp(function, x)[1])(seeds(self.rows, reverse))[0].ravel())
         if not self.pattern.size:
             return SparseMatrix(parts[0], self.pattern)
-        return SparseMatrix(*Take(self.places)(jnp.concatenate(parts)), self.pattern)
+        return SparseMatrix(Take(self.places)(jnp.concatenate(parts))[0], self.pattern)
 
 
 def colour(pattern: Pattern, forward_mode: bool = True) -> Colouring:

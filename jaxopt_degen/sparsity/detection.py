@@ -43,7 +43,11 @@ def detect(
 
     closed = jax.make_jaxpr(function)(fixed, opaque, direction)
     start = Moving.of(eye_array(direction.size, dtype=bool, format="csr"), direction.shape)
-    inputs = [*map(Fixed.of, fixed), *(Opaque() for _ in jax.tree.leaves(opaque)), start]
+    inputs: list[Value] = [
+        *map(Fixed.of, fixed),
+        *(Opaque() for _ in jax.tree.leaves(opaque)),
+        start,
+    ]
     try:
         (result,) = _Interpreter().run(closed, inputs)
     except RecursionError:
@@ -66,7 +70,8 @@ class _Interpreter:
 
         def read(atom: Any) -> Value:
             if isinstance(atom, Literal):
-                return Fixed.of(np.asarray(atom.val, atom.aval.dtype))
+                aval: Any = atom.aval
+                return Fixed.of(np.asarray(atom.val, aval.dtype))
             return known[atom]
 
         for equation in needed(jaxpr):

@@ -162,8 +162,11 @@ def _convolution(value: Moving, params: dict[str, Any], kernel: Any, shape: Any)
     patches = lax.conv_general_dilated_patches(
         compact.labels.astype(np.float32),
         window,
-        *(params[key] for key in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")),
-        numbers,
+        **{
+            key: params[key]
+            for key in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")
+        },
+        dimension_numbers=numbers,
         precision=lax.Precision.HIGHEST,
     )
     windows = compact.relabelled(np.asarray(patches).astype(np.int32))

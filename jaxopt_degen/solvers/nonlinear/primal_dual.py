@@ -64,12 +64,21 @@ class PrimalDual:
     ) -> Direction:
         """The direction for these residuals, where `centring` is `target - s y`."""
         centring = jnp.where(self.paired, centring, 0.0)
-        dual = -infeasibility - centring / self.y
+        dual = -infeasibility - self._over_y(centring)
         dx, dy = self.system.solve(factors, shift, -stationarity, dual, refinements)
-        return Direction(dx, dy, jnp.where(self.paired, (centring - self.slack * dy) / self.y, 0.0))
+        return Direction(
+            dx, dy, jnp.where(self.paired, self._over_y(centring - self.slack * dy), 0.0)
+        )
+
+    def _over_y(self, vector: Array) -> Array:
+        # A division takes as long as several other passes, and this way all share one.
+        return vector * (1 / self.y)
 
     def to_boundary(self, direction: Direction, tau: Array) -> tuple[Array, Array]:
         """The steps, at most 1, that take the slacks and the multipliers `tau` of the way to 0."""
-        shrinking = -direction.ds / self.slack, jnp.where(self.paired, -direction.dy / self.y, 0.0)
+        shrinking = (
+            -direction.ds / self.slack,
+            jnp.where(self.paired, -self._over_y(direction.dy), 0.0),
+        )
         primal, dual = (tau / jnp.maximum(tau, jnp.max(rate, initial=0.0)) for rate in shrinking)
         return primal, dual
