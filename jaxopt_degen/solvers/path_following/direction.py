@@ -11,7 +11,7 @@ diagonal blocks, so neither `H` nor `J` needs full rank, and refinement takes th
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.linalg.matrix import Factors, Method
+from jaxopt_degen.linalg.matrix import Factors, Jacobian, Matrix, Method
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.problems.model import Evaluation
 from jaxopt_degen.solvers.path_following.frame import Frame, Iterate, Residual
@@ -21,6 +21,12 @@ from jaxopt_degen.trees import epsilon, max_abs, norm, record
 # on the rows. Eliminating the rows magnifies roundoff by the inverse of the second.
 _SHIFT_EXPONENT = 0.85
 _COMPLIANCE_EXPONENT = 0.6
+
+# The regularization times a multiplier stays in its row as a residual. It is brought down to this
+# share of a residual above so many roundoffs, but leaves the curvature as many when its row is
+# eliminated.
+_SHARE_OF_RESIDUAL = 1e-3
+_ROUNDOFFS = 20.0
 
 # Multipliers that are not unique drift this far unprompted. Beyond it they are heading for a
 # certificate, which the regularization must not hold back.
@@ -142,6 +148,25 @@ def _multiple(vector: Array, target: Array) -> Array:
     return jnp.sum(unit * target) / jnp.where(size > 0, jnp.sum(unit * vector), 1.0)
 
 
+def _slight_compliance(
+    hessian: Matrix, jacobian: Jacobian, iterate: Iterate, residual: Residual
+) -> Array:
+    """Less regularization for rows whose residual it holds back, as far as the curvature allows.
+
+    Differences on a fine grid are such rows: they are independent, but only just.
+    """
+    primal, eps = max_abs(residual.primal), epsilon(iterate.x)
+    wanted = _SHARE_OF_RESIDUAL * primal / jnp.maximum(1.0, max_abs(iterate.y))
+    lags = (primal > _ROUNDOFFS * eps) & (wanted < eps**_COMPLIANCE_EXPONENT)
+
+    def allowed() -> Array:
+        softness = lax.rsqrt(jnp.maximum(jnp.abs(hessian.diagonal()), eps))
+        reach = jacobian.scaled(jnp.ones_like(iterate.y), softness).row_norms()
+        return jnp.maximum(wanted, _ROUNDOFFS * eps * reach**2)
+
+    return lax.cond(lags, allowed, lambda: jnp.full_like(iterate.y, jnp.inf))
+
+
 def linearize(
     frame: Frame,
     iterate: Iterate,
@@ -169,10 +194,11 @@ def linearize(
     shift = frame.receding.astype(ratio.dtype) + damping
     eps = epsilon(ratio)
 
+    usual = tightness * ratio * eps**_COMPLIANCE_EXPONENT
+    slight = jnp.minimum(usual, _slight_compliance(hessian, jacobian, iterate, residual))
+
     def weights(boost: Array) -> Array:
-        least = jnp.where(
-            regularized, tightness * ratio * jnp.sqrt(boost) * eps**_COMPLIANCE_EXPONENT, 0.0
-        )
+        least = jnp.where(regularized, jnp.where(boost > 1, usual * jnp.sqrt(boost), slight), 0.0)
         return jnp.where(frame.present, 1 / (compliance + least), 0.0)
 
     def factor(boost: Array) -> tuple[Factors, Array]:

@@ -46,6 +46,10 @@ _LAG_ROUNDOFFS = 1e3
 _TIGHTENING = 0.03
 _TIGHTEST_EXPONENT = 0.35
 
+# If the dual residual is the one that lags, the rows' roundoff is hiding a slight curvature. The
+# regularization then grows instead, by at most eps to this power.
+_LOOSEST_EXPONENT = -0.15
+
 # Near a solution, a step this short is the fault of its direction.
 _BLOCKED = 1e-3
 
@@ -151,7 +155,8 @@ def _tightened(state: State, residual: Residual, length: Array, mu: Array) -> Ar
     factor = jnp.where(
         lags, jnp.where(primal > dual, _TIGHTENING, 1 / _TIGHTENING), jnp.ones_like(mu)
     )
-    return jnp.clip(factor * state.watch.tightness, epsilon(mu) ** _TIGHTEST_EXPONENT, 1.0)
+    least, most = (epsilon(mu) ** power for power in (_TIGHTEST_EXPONENT, _LOOSEST_EXPONENT))
+    return jnp.clip(factor * state.watch.tightness, least, most)
 
 
 def _merit(frame: Frame, iterate: Iterate, residual: Residual) -> Array:
