@@ -9,11 +9,16 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxopt_degen.linalg import kernel
+from jaxopt_degen.linalg.dense_operations import Product
+
 _ELEMENTWISE_NAMES = """
+    shift_left shift_right_arithmetic
     abs add add_any and atan atan2 cbrt ceil clamp convert_element_type copy cos cosh div eq erf exp
     exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or
     pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
@@ -22,6 +27,12 @@ _ELEMENTWISE = frozenset(_ELEMENTWISE_NAMES.split())
 
 # A longer contraction is better left to the matrix library, even with transposes around it.
 _LONGEST_CONTRACTION = 64
+
+# Up to this many entries, XLA's own product wins by fusing with its neighbours.
+_LARGEST_FUSED_MATRIX = 256
+
+# XLA splits a longer reduction in a way that stores its operand first, so it is split here.
+_LONGEST_FUSED = 32
 
 
 def apply(
@@ -80,6 +91,11 @@ def apply(
             return [lax.slice(first, start, limit, strides)]
         case "pad":
             return [lax.pad(first, arrays[1], (*params["padding_config"], (0, 0, 0)))]
+        case "gather":
+            numbers = params["dimension_numbers"]
+            numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape) - 1))
+            sizes = *params["slice_sizes"], count
+            return bind(*arrays, dimension_numbers=numbers, slice_sizes=sizes)
         case "dynamic_slice":
             return bind(*arrays, jnp.zeros_like(arrays[1]), slice_sizes=shape)
     return None
@@ -88,12 +104,38 @@ def apply(
 def _sum(array: Array, axes: tuple[int, ...]) -> Array:
     # XLA vectorizes a sum that it recognizes along the summed axis, with strided loads, or hands it
     # to a library. Written as a subtraction it is unrolled, and runs four times as fast.
-    return lax.reduce(array, array.dtype.type(0), lambda a, b: lax.sub(a, lax.neg(b)), axes)
+    return _reduce(array, 0, lambda a, b: lax.sub(a, lax.neg(b)), axes)
 
 
 def _largest(array: Array, axes: tuple[int, ...]) -> Array:
     # Disguised for the same reason as the sum.
-    return lax.reduce(array, array.dtype.type(-jnp.inf), lambda a, b: -lax.min(-a, -b), axes)
+    return _reduce(array, -jnp.inf, lambda a, b: -lax.min(-a, -b), axes)
+
+
+def _reduce(array: Array, neutral: float, combine: Any, axes: tuple[int, ...]) -> Array:
+    start = array.dtype.type(neutral)
+    while tuple(axes) == (0,) and len(array) > _LONGEST_FUSED:
+        groups = -(-len(array) // _LONGEST_FUSED)
+        length = -(-len(array) // groups)
+        padding = [(0, groups * length - len(array), 0)] + [(0, 0, 0)] * (array.ndim - 1)
+        grouped = lax.pad(array, start, padding).reshape(groups, length, *array.shape[1:])
+        array = lax.reduce(grouped, start, combine, (1,))
+    return lax.reduce(array, start, combine, axes)
+
+
+def _in_kernel(
+    dimensions: Any, arrays: list[Any], varies: list[bool], dtype: Any
+) -> list[Array] | None:
+    """The product of each lane's own matrix and vector, if this is one."""
+    (summed, batch), ranks = dimensions, [jnp.ndim(array) - 1 for array in arrays]
+    alike = dtype in (jnp.float32, jnp.float64) and all(array.dtype == dtype for array in arrays)
+    if not (all(varies) and sorted(ranks) == [1, 2] and summed[0] and not batch[0] and alike):
+        return None
+    which = ranks.index(2)
+    if kernel.absence() or math.prod(arrays[which].shape[:2]) <= _LARGEST_FUSED_MATRIX:
+        return None
+    product = Product(transposed=summed[which][0] == 0)
+    return jax.vmap(product, -1, -1)(arrays[which], arrays[1 - which])
 
 
 def _dot(
@@ -101,6 +143,8 @@ def _dot(
 ) -> list[Array] | None:
     """`dot_general` as a product that is summed, which XLA fuses with what is around it."""
     summed, batch = dimensions
+    if (product := _in_kernel(dimensions, arrays, varies, dtype)) is not None:
+        return product
     lengths = tuple(jnp.shape(arrays[0])[axis] for axis in summed[0])
     if math.prod(lengths) > _LONGEST_CONTRACTION or not jnp.issubdtype(dtype, jnp.floating):
         return None

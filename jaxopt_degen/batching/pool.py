@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxopt_degen.batching.lanes import Lanes
+from jaxopt_degen.linalg.dense import suits_kernel
 from jaxopt_degen.solvers.loop import Loop, Outcome, Run, Task
 from jaxopt_degen.trees import record
 
@@ -27,6 +28,11 @@ _MOST_CPU_LANES = 256
 
 # Up to this many matrix entries in a problem, vectorizing across lanes beats doing it within one.
 _LANES_LAST_ENTRIES = 600
+
+# Sparse problems are long, so a pool of them is one of the widest vectors. Beyond this many entries
+# each, that takes too much memory, and one problem fills the vector units by itself.
+_VECTOR_BYTES = 64
+_MOST_SPARSE_ENTRIES = 2**21
 
 # Lanes are refilled when no more than this share is still running. Refilling costs about half an
 # iteration of the whole pool, so it should not be done for a few lanes.
@@ -88,11 +94,15 @@ class _Pool:
 
 
 def _choose_lanes(count: int, task: Task) -> Lanes:
-    n = task.model.x0.size
-    entries = n * (n + task.model.constraints)
+    entries = task.model.matrix_entries
     if jax.default_backend() != "cpu":
         return Lanes(max(1, min(count, _ACCELERATOR_ENTRIES // entries)), 0)
+    vector = _VECTOR_BYTES // task.tol.dtype.itemsize
+    if task.model.analysis is not None:
+        return Lanes(min(count, vector) if entries <= _MOST_SPARSE_ENTRIES else 1, -1)
     lanes = max(1, min(_CPU_ENTRIES // entries, _MOST_CPU_LANES))
+    if suits_kernel(task.model.x0.size, task.model.constraints):
+        return Lanes(min(count, max(vector, 2 ** (lanes.bit_length() - 1))), -1)
     lanes = min(count, 2 ** (lanes.bit_length() - 1))
     return Lanes(lanes, -1 if entries <= _LANES_LAST_ENTRIES else 0)
 
