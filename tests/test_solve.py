@@ -1,10 +1,12 @@
 """The contract of `solve`: its result, its options, and what it compiles."""
 
+import collections
 import dataclasses
 import functools
 import subprocess
 import sys
 import types
+from pathlib import Path
 
 import chex
 import jax
@@ -16,7 +18,16 @@ import jaxopt_degen as jd
 from benchmarks.harness.timing import compilations
 from benchmarks.judge import nlp_error
 from benchmarks.problems.sweeps import hs71
-from tests.support import HS71_PARAMS, HS71_VALUE, HS71_X, close, each_nlp_solver, residuals
+from jaxopt_degen.tracing import executables
+from tests.support import (
+    HS71_PARAMS,
+    HS71_VALUE,
+    HS71_X,
+    close,
+    each_nlp_solver,
+    residuals,
+    squared_distance,
+)
 
 
 @each_nlp_solver
@@ -164,6 +175,18 @@ def test_args_may_hold_an_object_that_is_no_pytree():
     for value in (1.0, 2.0):
         problem = jd.NLP(_reads_an_object, np.zeros(2), args=_Parameters(np.full(2, value)))
         close(jd.solve(problem).x, [value, value])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Counts Linux's memory regions.")
+def test_compiled_code_is_released_when_there_is_no_room_for_more(monkeypatch):
+    def regions_after_solving(size):
+        assert jd.solve(jd.NLP(squared_distance, np.zeros(size), args=np.ones(size))).success
+        return len(Path("/proc/self/maps").read_text().splitlines())
+
+    monkeypatch.setattr(executables, "_kept", collections.OrderedDict())
+    first, second = regions_after_solving(5), regions_after_solving(6)
+    monkeypatch.setattr(executables, "_SHARE_OF_REGIONS", 0.0)
+    assert regions_after_solving(7) < first + (second - first) / 2
 
 
 def test_importing_changes_no_setting_and_compiles_nothing():

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.extend
 
+from jaxopt_degen.tracing.executables import kept
+
 # One solve is a few hundred kernels of a few numbers each, so its first call is all compiling.
 # Where XLA still has its older code generator for the CPU, that takes a third of the time.
 _QUICK = ("xla_cpu_use_fusion_emitters", False), ("xla_llvm_disable_expensive_passes", True)
@@ -31,12 +33,19 @@ def _with_options(function: Callable[..., Any], options: _Options) -> Callable[.
     here = jax.extend.core.get_opaque_trace_state()
     with jax.core.eval_context():
         outermost = here == jax.extend.core.get_opaque_trace_state()
-    return _jit(function, options if outermost and _has_options(options) else ())
+    chosen = options if outermost and _has_options(options) else ()
 
+    def make() -> Callable[..., Any]:
+        # A function of its own, so that JAX's caches let go of its code when we do.
+        own = functools.wraps(function)(lambda *args: function(*args))
+        return jax.jit(own, compiler_options=dict(chosen) or None)
 
-@functools.cache
-def _jit(function: Callable[..., Any], options: _Options) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=dict(options) or None)
+    def call(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        return kept((function, chosen, structure, shapes), make)(*args)
+
+    return call
 
 
 @functools.cache

@@ -36,12 +36,9 @@ _COLLECTIONS = tuple, list, set, frozenset, collections.deque
 
 # Objects that are the same for as long as they are identical. A module's members are read later.
 _UNCHANGING = (
-    *(jax.Array, np.dtype, enum.Enum, bytes, complex, range, slice),
-    *(types.NoneType, types.EllipsisType, types.ModuleType, types.BuiltinFunctionType),
-    *(
-        types.MemberDescriptorType,
-        types.GetSetDescriptorType,
-    ),
+    *(jax.Array, np.dtype, enum.Enum, bytes, complex, range, slice, types.NoneType),
+    *(types.EllipsisType, types.UnionType, types.ModuleType, types.BuiltinFunctionType),
+    *(types.MemberDescriptorType, types.GetSetDescriptorType),
     type(vars(collections.namedtuple("Named", "field"))["field"]),
 )
 
