@@ -13,6 +13,9 @@ from benchmarks.harness.timing import compilations, timed
 
 BATCH = 1024
 
+# Whether each setting of the peer uses exact Hessians.
+PEERS = {"slsqp-jax, defaults": False, "slsqp-jax, exact Hessians": True}
+
 
 @dataclass(frozen=True)
 class Calls:
@@ -35,22 +38,22 @@ def our_sweep(sweep, solver_name):
     return lambda params: jd.sweep(sweep.make_problem, params, make_solver(solver_name), tol=TOL)
 
 
-def slsqp_solve(sweep, _solver_name):
+def slsqp_solve(sweep, exact_hessian):
     import jax
 
     from benchmarks.peers import slsqp
 
-    solve = slsqp.make_solve(sweep.problem(sweep.params(1)[0]), TOL)
+    solve = slsqp.make_solve(sweep.problem(sweep.params(1)[0]), TOL, exact_hessian)
     return jax.jit(lambda p: solve(sweep.problem(p).args))
 
 
-def measure(make_call, solver_name, batched=False) -> Calls:
+def measure(make_call, setting, batched=False) -> Calls:
     import jax
 
     from benchmarks.problems.sweeps import SWEEPS
 
     sweep = SWEEPS["hs71"]
-    call = make_call(sweep, solver_name)
+    call = make_call(sweep, setting)
     first, second = (sweep.params(BATCH if batched else 1, seed) for seed in (0, 1))
     lanes = slice(None) if batched else 0
     with compilations() as first_compiled:
@@ -74,8 +77,9 @@ def main():
         f"sweep of {BATCH:,}": in_fresh_process(measure, our_sweep, options.solver, True),
     }
     recompiled = sum(calls.second_compilations for calls in results.values())
-    if not options.no_peer:
-        results["slsqp-jax"] = in_fresh_process(measure, slsqp_solve, None)
+    peers = {} if options.no_peer else PEERS
+    for name, exact_hessian in peers.items():
+        results[name] = in_fresh_process(measure, slsqp_solve, exact_hessian)
 
     print_table(
         ["hs71", "First call, s", "Compilations", "Second call, ms", "Compilations", "Solved"],
@@ -91,9 +95,9 @@ def main():
             for name, calls in results.items()
         ],
     )
-    if not options.no_peer:
-        fraction = results["solve"].first_seconds / results["slsqp-jax"].first_seconds
-        print(f"- The first solve takes {show(fraction)} of slsqp-jax's time.")
+    for name in peers:
+        fraction = results["solve"].first_seconds / results[name].first_seconds
+        print(f"- The first solve takes {show(fraction)} of the time of {name}.")
     print(f"- Compilations in our second calls: {recompiled}.")
 
 

@@ -12,7 +12,7 @@ from benchmarks.peers.answer import Answer
 MAX_STEPS = 100
 
 
-def make_solve(problem, tol):
+def make_solve(problem, tol, exact_hessian=True):
     """A function from `args` to the `Answer` for `problem`, fit for `jit` and `vmap`."""
     n = np.size(problem.x0)
     lb = np.full(n, -np.inf if problem.lb is None else problem.lb)
@@ -24,7 +24,7 @@ def make_solve(problem, tol):
         config=slsqp_jax.SLSQPConfig(
             tolerance=slsqp_jax.ToleranceConfig(rtol=tol, atol=tol, max_steps=MAX_STEPS),
             # Its default, L-BFGS, is several times slower on the sweeps and solves fewer.
-            qp=slsqp_jax.QPConfig(use_exact_hvp=True),
+            qp=slsqp_jax.QPConfig(use_exact_hvp=exact_hessian),
         ),
         eq_constraint_fn=eq,
         n_eq_constraints=m_eq,
