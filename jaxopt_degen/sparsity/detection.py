@@ -28,8 +28,10 @@ from jaxopt_degen.sparsity.rearranging import rearrange
 from jaxopt_degen.sparsity.rules import propagate
 from jaxopt_degen.tracing.equations import CALLS, bind, needed
 
-# Loops are followed turn by turn, and a step takes about 0.1 ms. This many take a minute.
-_MOST_STEPS = 500_000
+# Loops are followed turn by turn, and a step takes up to 0.1 ms. This many take about a minute.
+_MOST_STEPS = 1_000_000
+
+_INDICES = np.int32, np.int64
 
 
 def detect(
@@ -83,11 +85,13 @@ class _Interpreter:
         name, params = equation.primitive.name, equation.params
         if name in CALLS:
             return self.run(params[CALLS[name]], values)
-        if not any(isinstance(value, Moving) for value in values):
-            return _without_direction(equation, values)
         self._steps += 1
         if self._steps > _MOST_STEPS:
             raise Undetected("the functions' loops are too long to follow; use jax.vmap for them")
+        # A loop's counter is fixed though the rest is not, and its derivative indexes with it.
+        counts = name == "scan" and any(v.aval.dtype in _INDICES for v in equation.outvars)
+        if not counts and not any(isinstance(value, Moving) for value in values):
+            return _without_direction(equation, values)
         shapes = [variable.aval.shape for variable in equation.outvars]
         if name == "cond":
             branches = [self.run(branch, values[1:]) for branch in params["branches"]]
@@ -162,6 +166,9 @@ def _slice(value: Value, k: int) -> Value:
 
 
 def _stack(values: list[Value], shape: tuple[int, ...]) -> Value:
+    fixed = [value for value in values if isinstance(value, Fixed)]
+    if values and len(fixed) == len(values):
+        return Fixed(lambda: np.stack([value.array for value in fixed]))
     if not any(isinstance(value, Moving) for value in values):
         return Opaque()
     sets, labels = in_common(values, [shape] * len(values))

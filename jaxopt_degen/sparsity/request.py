@@ -25,7 +25,7 @@ class Sparsity:
             `VI`, the operator's whole Jacobian takes the place of the objective's Hessian.
 
     Example:
-        >>> sparsity = jd.Sparsity(hessian=np.eye(3))
+        >>> sparsity = jd.Sparsity(hessian=jnp.eye(3))
         >>> problem = jd.NLP(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(3), sparsity=sparsity)
         >>> print(jd.solve(problem).x.round(3))
         [1. 1. 1.]
