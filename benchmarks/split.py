@@ -30,15 +30,15 @@ def compiled_sweep(name):
     import jaxopt_degen as jd
     from benchmarks.problems.quadratic_programs import dense_batch
     from benchmarks.problems.sweeps import SWEEPS
-    from jaxopt_degen.tracing.compilation import widely_compiled
 
     if name == "qp":
         make_problem, params = lambda data: jd.QP(**data), dense_batch(1024, 32)
     else:
         make_problem, params = SWEEPS[name].make_problem, SWEEPS[name].params()
     params = jax.device_put(params)
-    sweep = widely_compiled(lambda p: jd.sweep(make_problem, p))
-    return sweep.lower(params).compile(), params
+    lowered = jax.jit(lambda p: jd.sweep(make_problem, p)).lower(params)
+    # Within jit, a sweep cannot ask for the widest vectors itself.
+    return lowered.compile({"xla_cpu_prefer_vector_width": 512}), params
 
 
 def split(name):
