@@ -58,7 +58,8 @@ def solve(
     """
     build, data = flattening(problem)
     settings = check_settings(build.outputs, solver, tol, max_iter, smoothing, history, verbose)
-    solution = quickly_compiled(solve_one)(build, data, as_pair(warm_start), settings)
+    compiled = quickly_compiled(solve_one, build.outputs.model.is_tiny)
+    solution = compiled(build, data, as_pair(warm_start), settings)
     if throw:
         raise_on_failure(solution.status)
     return solution

@@ -60,7 +60,8 @@ def sweep(
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), params)
     build = trace(_build, (make_problem,), one)
     settings = check_settings(build.outputs, solver, tol, max_iter, smoothing, history, False)
-    solution = widely_compiled(_solve_blocks)(build, (params, starts), settings)
+    compiled = widely_compiled(_solve_blocks, build.outputs.model.is_tiny)
+    solution = compiled(build, (params, starts), settings)
     if throw:
         raise_on_failure(solution.status)
     return solution

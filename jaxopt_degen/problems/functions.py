@@ -29,6 +29,9 @@ from jaxopt_degen.sparsity.structure import Structure, choose
 from jaxopt_degen.tracing.program import Program, trace
 from jaxopt_degen.trees import PyTree, record, static
 
+# Functions that compute this many numbers cost about as much as the rest of a tiny iteration.
+_TINY_WORK = 2000
+
 
 def call(function: Callable[..., PyTree], name: str, x: PyTree, args: tuple[Any, ...]) -> PyTree:
     """Call a user's function on traced values, and check that its result is real numbers."""
@@ -130,6 +133,10 @@ class FunctionModel(Model):
             return None
         patterns = self.structure.hessian.pattern, self.structure.jacobian.pattern
         return analyse(*patterns, self.x0.dtype.itemsize)
+
+    @property
+    def is_tiny(self) -> bool:
+        return super().is_tiny and self.program.work <= _TINY_WORK
 
     @property
     def why_dense(self) -> str:

@@ -26,6 +26,9 @@ from jaxopt_degen.trees import record, static
 # Modelling languages write 1e20 for infinity. A tenth of it allows for rounding to float32.
 INFINITY = 1e19
 
+# Matrices with this many entries make an iteration of some tens of microseconds.
+_TINY_ENTRIES = 400
+
 
 @record
 class Point:
@@ -158,6 +161,11 @@ class Model(abc.ABC):
     def why_dense(self) -> str:
         """The reason that there is no `analysis`."""
         return "the matrices are given dense"
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether compiling a solve takes far longer than running it, however it is compiled."""
+        return self.x0.size * (self.x0.size + self.constraints) <= _TINY_ENTRIES
 
     @property
     def matrix_entries(self) -> int:

@@ -2,13 +2,14 @@
 
 import collections
 import dataclasses
+import math
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from jaxopt_degen.tracing.fingerprint import fingerprint
 from jaxopt_degen.tracing.snapshot import snapshot
@@ -16,6 +17,16 @@ from jaxopt_degen.trees import PyTree, record, static
 
 # Enough for the problems that one process alternates between. Evicting one costs a new trace.
 _CACHE_SIZE = 64
+
+
+def _work(jaxpr: Any) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        turns = math.inf if equation.primitive.name == "while" else equation.params.get("length", 1)
+        inner = sum(map(_work, jaxprs_in_params(equation.params)))
+        sizes = (getattr(atom.aval, "size", 0) for atom in (*equation.invars, *equation.outvars))
+        total += max(sizes, default=0) + (turns * inner if inner else 0)
+    return total
 
 
 class _Code:
@@ -26,6 +37,7 @@ class _Code:
         self.outputs = outputs
         self._key = fingerprint(jaxpr), jax.tree.structure(outputs)
         self._hash = hash(self._key)
+        self.work = _work(jaxpr.jaxpr)
 
     def __hash__(self) -> int:
         return self._hash
@@ -48,6 +60,11 @@ class Program:
     def outputs(self) -> PyTree:
         """The shapes and dtypes of the result."""
         return self.code.outputs
+
+    @property
+    def work(self) -> float:
+        """About how many numbers a call computes."""
+        return self.code.work
 
     def __call__(self, *args: PyTree) -> PyTree:
         results = jaxpr_as_fun(self.code.jaxpr)(*self.constants, *jax.tree.leaves(args))
