@@ -38,6 +38,9 @@ _MOST_SPARSE_ENTRIES = 2**21
 # iteration of the whole pool, so it should not be done for a few lanes.
 _REFILL_SHARE = 0.25
 
+# The `max_iter` of tasks that only fill the end of a batch. Their outcomes mean nothing.
+PADDING = -(2**31)
+
 
 @functools.cache
 def pooled(loop: Loop) -> Callable[[Task], Outcome]:
@@ -117,6 +120,8 @@ def _drain(loop: Loop, count: int, varies: Task, batch: Task) -> Outcome:
     if count == 0:
         return outcomes
     lanes = _choose_lanes(count, one)
+    places = jnp.arange(1, count + 1, dtype=jnp.int32)
+    wanted = jnp.max(jnp.where(batch.max_iter == PADDING, 0, places))
 
     def serve(pool: _Pool) -> _Pool:
         free = ~pool.busy
@@ -124,7 +129,7 @@ def _drain(loop: Loop, count: int, varies: Task, batch: Task) -> Outcome:
             free, pool.issued + jnp.cumsum(free, dtype=jnp.int32) - 1, pool.problems
         )
         issued = pool.issued + jnp.sum(free, dtype=jnp.int32)
-        occupied = problems < count
+        occupied = problems < wanted
 
         def fetch(leaf: Array, flag: bool) -> Array:
             return jnp.moveaxis(leaf.at[problems].get(mode="clip"), 0, lanes.axis) if flag else leaf
@@ -132,7 +137,7 @@ def _drain(loop: Loop, count: int, varies: Task, batch: Task) -> Outcome:
         tasks = jax.tree.map(fetch, batch, varies)
         fresh = lanes.map(loop.start, free & occupied, (tasks,), (varies,))
         runs = jax.tree.map(functools.partial(lanes.where, free), fresh, pool.runs)
-        leftover = jnp.where(issued < count, int(_REFILL_SHARE * lanes.count), 0)
+        leftover = jnp.where(issued < wanted, int(_REFILL_SHARE * lanes.count), 0)
 
         def busy(runs: Run) -> Array:
             return occupied & loop.running(runs)
@@ -157,4 +162,4 @@ def _drain(loop: Loop, count: int, varies: Task, batch: Task) -> Outcome:
         issued=jnp.int32(0),
         outcomes=outcomes,
     )
-    return lax.while_loop(lambda p: (p.issued < count) | jnp.any(p.busy), serve, empty).outcomes
+    return lax.while_loop(lambda p: (p.issued < wanted) | jnp.any(p.busy), serve, empty).outcomes
