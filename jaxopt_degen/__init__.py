@@ -1,6 +1,8 @@
 """Constrained optimization in JAX that stays fast and differentiable on degenerate problems."""
 
 from jaxopt_degen.backend import backend
+from jaxopt_degen.diagnostics.diagnose import diagnose
+from jaxopt_degen.diagnostics.report import Report
 from jaxopt_degen.problems.lcp import LCP
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.problems.qp import LP, QP
@@ -25,6 +27,7 @@ __all__ = [
     "InteriorPoint",
     "LCPPathFollowing",
     "Multipliers",
+    "Report",
     "Solution",
     "SolveError",
     "Sparsity",
@@ -33,6 +36,7 @@ __all__ = [
     "StepKind",
     "VIPathFollowing",
     "backend",
+    "diagnose",
     "solve",
     "sweep",
 ]

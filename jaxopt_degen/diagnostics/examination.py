@@ -1,0 +1,192 @@
+"""Run the checks that suit a solution's status, and put their results into a `Report`."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from jaxopt_degen.diagnostics import advice
+from jaxopt_degen.diagnostics.conflict import find_complementarity_conflict, find_conflict
+from jaxopt_degen.diagnostics.dependence import Dependence, Rows, find_dependence, groups
+from jaxopt_degen.diagnostics.linear import Unsolved
+from jaxopt_degen.diagnostics.local import Local, Probe
+from jaxopt_degen.diagnostics.multipliers import MultiplierSet, examine_multipliers
+from jaxopt_degen.diagnostics.names import Names
+from jaxopt_degen.diagnostics.refinement import Refined, refine
+from jaxopt_degen.diagnostics.report import Report, listed
+from jaxopt_degen.diagnostics.second_order import SecondOrder, examine_second_order
+from jaxopt_degen.diagnostics.separation import Separation, examine_separation
+from jaxopt_degen.problems.base import Problem
+from jaxopt_degen.status import Status
+
+# The multipliers diverge if gradients that vanish at the solution carry this share of the force.
+_CARRIED_SHARE = 0.01
+
+# An unknown is named as moving along a direction if its entry is this share of the largest.
+_MOVING_SHARE = 1e-3
+
+
+def examine_solution(
+    problem: Problem, probe: Probe, given: Local, names: Names, unknowns: Names
+) -> Report:
+    """The report on a successful solve."""
+    refined = refine(probe, given)
+    report, rows, dependence, multipliers = _first_order(Status.SOLVED, refined, names)
+    if report.multipliers_diverge:
+        reason = "the conditions on the multipliers and the curvature, as there are no multipliers."
+        return replace(report, skipped=(*report.skipped, reason))
+    skipped, second, separation = list(report.skipped), SecondOrder(), Separation()
+
+    doubtful = multipliers.weak & multipliers.undecided
+    weak = multipliers.weak & ~doubtful
+    strict = False if weak.any() else None if doubtful.any() else True
+    if doubtful.any():
+        skipped.append(
+            f"whether {listed(names(rows.index[doubtful]))} can have a positive multiplier, and "
+            "with it the second-order conditions, as their groups are too large."
+        )
+    else:
+        with contextlib.suppress(Unsolved):
+            second = examine_second_order(probe, rows, dependence, weak)
+        if second.sufficient is None:
+            skipped.append(
+                "second-order sufficiency. The curvature is not clearly positive along the active "
+                "rows, and the critical cone is too large to search."
+            )
+        if second.unique is None:
+            skipped.append("whether x is unique, which second derivatives leave open here.")
+
+    ranges, low, high = {}, multipliers.low * rows.factors, multipliers.high * rows.factors
+    varying = np.flatnonzero((low < high) & ~np.isclose(low, high, probe.precision.touching, 0))
+    for name, i in zip(names(rows.index[varying]), varying, strict=True):
+        ranges[name] = float(low[i]), float(high[i])
+    if np.isnan(low).any():
+        count = np.isnan(low).sum()
+        skipped.append(f"the ranges of {count:,} multipliers, whose groups are too large.")
+
+    # A saddle point has a derivative, but it is not that of a minimum.
+    regular = second.sufficient and second.regular if probe.is_minimization else second.regular
+    conditions = [strict, regular, not report.nearly_dependent, dependence.complete or None]
+    if dependence.null.shape[1] and dependence.complete and False not in conditions:
+        one_sided = ~rows.is_equality & ~multipliers.unbounded
+        separation = examine_separation(problem, probe, rows, dependence, one_sided)
+        conditions += [not separation.kinks, None if separation.hidden else True]
+        if separation.hidden and not separation.kinks:
+            skipped.append(
+                "whether the numbers that the functions close over can pull the dependent rows "
+                "apart, which would make a kink. Put them in args to have that checked."
+            )
+    report = replace(
+        report,
+        strict_complementarity=strict,
+        second_order_sufficient=second.sufficient,
+        unique=second.unique,
+        differentiable=False if False in conditions else None if None in conditions else True,
+        weakly_active=names(rows.index[weak]),
+        multiplier_ranges=ranges,
+        separating_data=separation.data,
+        skipped=tuple(skipped),
+    )
+    moving = () if second.ray is None else moving_unknowns(second.ray, unknowns)
+    findings = (
+        *report.findings,
+        *advice.on_curvature(report, second.descends and probe.is_minimization, moving),
+        *advice.on_derivative(report, separation.kinks),
+    )
+    return replace(report, findings=findings)
+
+
+def examine_failure(status: Status, probe: Probe, at: Local, names: Names) -> Report:
+    """The report on the last point of a solve that ran out of steps or stalled."""
+    near = probe.precision.clear
+    violated = np.flatnonzero(np.where(at.is_equality, np.abs(at.room), -at.room) > near)
+    if violated.size:
+        violated = violated[np.argsort(-np.abs(at.room[violated]), kind="stable")]
+        return Report(
+            status,
+            differentiable=False,
+            findings=(status.message, f"The point violates {listed(names(violated))}."),
+            skipped=("all conditions, as the point is not feasible.",),
+        )
+    active = np.flatnonzero(at.is_equality | (at.room <= near))
+    report, *_ = _first_order(status, Refined(at, active, near), names)
+    return replace(
+        report,
+        differentiable=False,
+        findings=(status.message, *report.findings),
+        skipped=(*report.skipped, "the conditions that need multipliers, as x is no solution."),
+    )
+
+
+def examine_infeasibility(probe: Probe, at: Local, names: Names, entries: Names | None) -> Report:
+    """The report on an infeasible problem. `entries` names those of `Mx + q` if it is an LCP."""
+    conflict: tuple[str, ...] = ()
+    if entries is None:
+        rows = find_conflict(probe, at)
+        conflict = () if rows is None else names(rows)
+    elif (both := find_complementarity_conflict(probe, at)) is not None:
+        conflict = entries(both[1]) + names(both[0])
+    report = Report(Status.INFEASIBLE, differentiable=False, conflict=conflict)
+    if conflict:
+        return replace(report, findings=(advice.on_conflict(conflict, not probe.is_affine),))
+    violations = np.where(at.is_equality, np.abs(at.room), -at.room)
+    involved = (violations > 0) | (at.room <= probe.precision.touching)
+    return replace(
+        report,
+        conflict=names(np.flatnonzero(involved)),
+        findings=(Status.INFEASIBLE.message,),
+        skipped=("narrowing down the conflict. It lists every row that is violated or touches.",),
+    )
+
+
+def moving_unknowns(direction: np.ndarray, unknowns: Names) -> tuple[str, ...]:
+    return unknowns(np.flatnonzero(np.abs(direction) > _MOVING_SHARE * np.abs(direction).max()))
+
+
+def _first_order(
+    status: Status, refined: Refined, names: Names
+) -> tuple[Report, Rows, Dependence, MultiplierSet]:
+    """The part of a report that the gradients of the active rows decide."""
+    rows = Rows.of(refined.at, refined.active)
+    dependence = find_dependence(rows)
+    multipliers = examine_multipliers(rows, dependence, refined.least_push)
+    nullity, skipped = dependence.null.shape[1], []
+    diverge = _multipliers_diverge(rows, dependence)
+    mfcq: bool | None = not (diverge or multipliers.unbounded.any())
+    if mfcq and nullity:
+        equalities = Rows.of(refined.at, rows.index[rows.is_equality])
+        mfcq = find_dependence(equalities).null.shape[1] == 0
+    if mfcq and multipliers.undecided.any():
+        mfcq = None
+        skipped.append("MFCQ, as the groups of dependent rows are too large.")
+    if not dependence.complete:
+        skipped.append(
+            "the rank and the groups of dependent rows, as elimination fills in too much."
+        )
+    exact = groups(dependence.null) if dependence.complete else []
+    report = Report(
+        status,
+        licq=nullity == 0,
+        mfcq=mfcq,
+        differentiable=False,
+        multipliers_diverge=diverge,
+        active=names(rows.index),
+        rank=rows.index.size - nullity if dependence.complete else None,
+        dependent=tuple(names(rows.index[members]) for members, _ in exact),
+        nearly_dependent=tuple(
+            names(rows.index[members]) for members, _ in groups(dependence.near)
+        ),
+        skipped=tuple(skipped),
+    )
+    findings = tuple(advice.on_rows(report, dependence.least))
+    return replace(report, findings=findings), rows, dependence, multipliers
+
+
+def _multipliers_diverge(rows: Rows, dependence: Dependence) -> bool:
+    """Whether stationarity rests on gradients that are 0 at the solution itself."""
+    at, y = rows.at, rows.multipliers
+    fading = np.where(rows.flat, y, dependence.vanishing @ (dependence.vanishing.T @ y))
+    carried = np.abs(at.jacobian[rows.index].T @ (rows.factors * fading))
+    force = np.abs(at.gradient)
+    significant = force > at.precision.clear * min(1.0, at.resistance.max())
+    return bool(np.any(significant & (carried > _CARRIED_SHARE * force.max())))

@@ -1,0 +1,231 @@
+"""A problem's derivatives at a point, as NumPy and SciPy arrays in float64."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from jaxopt_degen.diagnostics.precision import Precision
+from jaxopt_degen.linalg.matrix import Jacobian
+from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
+from jaxopt_degen.problems.affine import AffineModel
+from jaxopt_degen.problems.model import INFINITY
+from jaxopt_degen.solvers import optimality
+from jaxopt_degen.tracing.compilation import quickly_compiled
+from jaxopt_degen.tracing.program import Program
+from jaxopt_degen.trees import PyTree
+
+
+def norms(matrix: Any) -> np.ndarray:
+    """The Euclidean norm of each row of a sparse matrix."""
+    return np.sqrt(matrix.multiply(matrix).sum(axis=1))
+
+
+def largest(matrix: Any) -> np.ndarray:
+    """The largest magnitude in each row of a sparse matrix."""
+    return abs(matrix).max(axis=1).toarray() if min(matrix.shape) else np.zeros(matrix.shape[0])
+
+
+def scaled(matrix: Any, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> Any:
+    """`diag(rows) matrix diag(columns)`, without stored zeros."""
+    result = sp.csr_array(matrix, copy=True)
+    if rows is not None:
+        result.data *= np.repeat(rows, np.diff(result.indptr))
+    if columns is not None:
+        result.data *= columns[result.indices]
+    result.eliminate_zeros()
+    return result
+
+
+def inverse(sizes: np.ndarray) -> np.ndarray:
+    """The reciprocals, and 1 in place of that of 0."""
+    return 1 / np.where(sizes > 0, sizes, 1.0)
+
+
+def irregular(*shape: int, seed: int = 0) -> np.ndarray:
+    """Fixed numbers of magnitude 1/2 to 1, in no relation to any problem."""
+    draws = np.random.default_rng(seed).uniform(-0.5, 0.5, shape)
+    return draws + np.copysign(0.5, draws)
+
+
+@dataclasses.dataclass(frozen=True)
+class Local:
+    """The model at a point, and the measures of it that no scaling of a row changes.
+
+    Attributes:
+        bend: The derivative of `jacobian` along a direction, by default an irregular one.
+        error: The error that success is a promise about.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    gradient: np.ndarray
+    rows: np.ndarray
+    jacobian: Any
+    hessian: Any
+    bend: Any
+    error: float
+    is_equality: np.ndarray
+    precision: Precision
+
+    @property
+    def is_finite(self) -> bool:
+        parts = self.x, self.y, self.gradient, self.rows, self.jacobian.data, self.hessian.data
+        return all(np.isfinite(part).all() for part in parts)
+
+    @functools.cached_property
+    def size(self) -> np.ndarray:
+        """The unit of length for each unknown."""
+        return np.maximum(1.0, np.abs(self.x))
+
+    @functools.cached_property
+    def slopes(self) -> np.ndarray:
+        return norms(self.jacobian)
+
+    @functools.cached_property
+    def curvatures(self) -> np.ndarray:
+        return norms(self.bend)
+
+    @functools.cached_property
+    def reach(self) -> np.ndarray:
+        """How fast each row changes on the way to its boundary, even if its gradient is 0."""
+        linear = norms(scaled(self.jacobian, columns=self.size))
+        return linear + np.sqrt(self.curvatures * np.abs(self.rows))
+
+    @functools.cached_property
+    def room(self) -> np.ndarray:
+        """The distance to each row's boundary, negative if it is violated."""
+        constant = np.where(self.rows == 0, 0.0, np.copysign(np.inf, -self.rows))
+        room = np.where(self.reach > 0, -self.rows * inverse(self.reach), constant)
+        return np.where(self.is_equality | (self.rows > -INFINITY), room, np.inf)
+
+    @functools.cached_property
+    def resistance(self) -> np.ndarray:
+        """The force that it takes to move each unknown by its size."""
+        own = np.maximum(np.abs(self.gradient), largest(self.hessian) * self.size)
+        # Nothing may resist an unknown, and then any trace of a multiplier would seem to count.
+        return np.maximum(own, self.precision.clear * own.max()) if own.any() else np.ones_like(own)
+
+    @functools.cached_property
+    def leverage(self) -> np.ndarray:
+        """How far a multiplier of 1 on each row would move x."""
+        return largest(scaled(self.jacobian, columns=1 / self.resistance))
+
+    @property
+    def push(self) -> np.ndarray:
+        """How far each multiplier moves x."""
+        return self.y * self.leverage
+
+    @property
+    def stationarity(self) -> np.ndarray:
+        return self.gradient + self.jacobian.T @ self.y
+
+    @functools.cached_property
+    def residual(self) -> float:
+        """The natural residual, which estimates the distance to a solution."""
+        forces = np.maximum(self.resistance, abs(self.jacobian).T @ np.abs(self.y))
+        pairs = np.where(self.is_equality, self.room, np.minimum(self.room, self.push))
+        return float(np.abs(np.concatenate([self.stationarity / forces, pairs])).max())
+
+
+class Probe:
+    """Evaluates one problem wherever the report needs it, with one compiled function.
+
+    Attributes:
+        leaves: All numbers that the problem holds: those it closes over, and then its data.
+        start: The solution as the model sees it.
+    """
+
+    def __init__(self, build: Program, data: list[Array], solution: tuple[PyTree, PyTree]) -> None:
+        self.leaves, self._structure = jax.tree.flatten((build, data))
+        self._problem, model = (build, data), build.outputs.model
+        self._dtype, self._tiny = model.x0.dtype, model.is_tiny
+        self.is_affine, self.is_minimization = isinstance(model, AffineModel), model.is_minimization
+        self.constraints: int = model.constraints
+        self.precision = Precision(float(np.finfo(self._dtype).eps))
+        located = quickly_compiled(_locate, True)(self._problem, solution)
+        self.start, self.box, self.is_equality = jax.tree.map(np.asarray, located)
+
+    def at(self, x: np.ndarray, y: np.ndarray, along: np.ndarray | None = None) -> Local:
+        """The model at the nearest point within the bounds."""
+        along = irregular(x.size) if along is None else along
+        x, y, along = (v.astype(self._dtype) for v in (np.clip(x, *self.box), y, along))
+        at, hessian, bend, error = quickly_compiled(_expand, self._tiny)(self._problem, x, y, along)
+        bend = _stacked(bend)
+        # A row may have no second derivative on its bound, as x^1.5 has none.
+        bend.data[~np.isfinite(bend.data)] = 0.0
+        return Local(
+            _wide(x),
+            _wide(y),
+            _wide(at.gradient),
+            _wide(at.rows),
+            _stacked(at.jacobian),
+            _compressed(hessian),
+            bend,
+            float(error),
+            self.is_equality,
+            self.precision,
+        )
+
+    def drift(
+        self, x: np.ndarray, along: np.ndarray, velocities: dict[int, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray, Any]:
+        """The rates of `F`, the rows and their Jacobian, as x and some of the `leaves` move."""
+        tangents = [
+            np.asarray(velocities.get(i, np.zeros(np.shape(leaf))), jax.typeof(leaf).dtype)
+            if is_real(leaf)
+            else None
+            for i, leaf in enumerate(self.leaves)
+        ]
+        x, along = x.astype(self._dtype), along.astype(self._dtype)
+        rates = quickly_compiled(_drift, self._tiny)(self._problem, x, along, tangents)
+        return _wide(rates.gradient), _wide(rates.rows), _stacked(rates.jacobian)
+
+
+def is_real(leaf: Any) -> bool:
+    """Whether a leaf can be differentiated."""
+    return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, np.floating)
+
+
+def _locate(problem: tuple[Program, list[Array]], solution: tuple[PyTree, PyTree]) -> PyTree:
+    flat = problem[0](problem[1])
+    return flat.layout.point(flat.model, *solution), flat.model.box, flat.model.is_equality
+
+
+def _expand(problem: tuple[Program, list[Array]], x: Array, y: Array, along: Array) -> PyTree:
+    model = problem[0](problem[1]).model
+    at, rates = jax.jvp(model.evaluate, (x,), (along,))
+    return at, model.hessian(x, y), rates.jacobian, optimality.error(model, at, y)
+
+
+def _drift(problem: PyTree, x: Array, along: Array, tangents: list[Array | None]) -> PyTree:
+    leaves, structure = jax.tree.flatten(problem)
+    velocities = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
+
+    def evaluate(x: Array, moved: dict[int, Array]) -> PyTree:
+        build, data = jax.tree.unflatten(structure, [moved.get(i, v) for i, v in enumerate(leaves)])
+        return build(data).model.evaluate(x)
+
+    return jax.jvp(evaluate, (x, {i: leaves[i] for i in velocities}), (along, velocities))[1]
+
+
+def _wide(array: Any) -> np.ndarray:
+    return np.array(array, np.float64)
+
+
+def _compressed(matrix: Any) -> Any:
+    if not isinstance(matrix, SparseMatrix):
+        return sp.csr_array(_wide(matrix.entries))
+    pattern = matrix.pattern
+    return scaled(
+        sp.csr_array((_wide(matrix.entries), pattern.columns, pattern.pointers), matrix.shape)
+    )
+
+
+def _stacked(jacobian: Jacobian) -> Any:
+    bounds = [sp.diags_array(_wide(diagonal), format="csr") for diagonal in jacobian.bounds]
+    return sp.vstack([_compressed(jacobian.matrix), *bounds], format="csr")
