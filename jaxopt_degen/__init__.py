@@ -7,7 +7,7 @@ from jaxopt_degen.problems.lcp import LCP
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.problems.qp import LP, QP
 from jaxopt_degen.problems.vi import VI
-from jaxopt_degen.solution import Certificate, History, Multipliers, Solution, StepKind
+from jaxopt_degen.solution import Certificate, History, Multipliers, Solution, StepKind, Summary
 from jaxopt_degen.solve import solve
 from jaxopt_degen.solvers.nonlinear.interior_point import InteriorPoint
 from jaxopt_degen.solvers.nonlinear.sqp import StabilizedSQP
@@ -34,6 +34,7 @@ __all__ = [
     "StabilizedSQP",
     "Status",
     "StepKind",
+    "Summary",
     "VIPathFollowing",
     "backend",
     "diagnose",

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 
 import numpy as np
@@ -85,6 +86,35 @@ class History:
     kind: Array
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """How the problems of a batch ended. It prints as a table.
+
+    Attributes:
+        counts: The number of problems for every `Status`, zeros included.
+        median_iterations, most_iterations: Over all problems; 0 if there are none.
+        largest_residual: Over the problems that were solved; 0 if none was.
+    """
+
+    counts: dict[Status, int]
+    median_iterations: float
+    most_iterations: int
+    largest_residual: float
+
+    def __repr__(self) -> str:
+        total = sum(self.counts.values())
+        lines = [f"{total:,} problem{'' if total == 1 else 's'}"]
+        width = len(f"{total:,}")
+        lines += [f"  {s.name:<10} {n:>{width},}" for s, n in self.counts.items() if n]
+        if total:
+            lines.append(
+                f"Iterations: median {self.median_iterations:g}, most {self.most_iterations:,}"
+            )
+        if self.counts[Status.SOLVED]:
+            lines.append(f"Largest residual of those solved: {self.largest_residual:.1e}")
+        return "\n".join(lines)
+
+
 @record
 class Solution:
     """The result of a solve. After `sweep` or `vmap`, every array has a leading batch axis.
@@ -115,6 +145,16 @@ class Solution:
     def message(self) -> str:
         """The status in words. For a batch, a line for each status that occurs. Not under `jit`."""
         return describe(np.asarray(self.status))
+
+    def summary(self) -> Summary:
+        """The counts by status, over all batch axes. Not under `jit`."""
+        status, iterations = np.asarray(self.status), np.asarray(self.iterations)
+        return Summary(
+            {code: int(np.count_nonzero(status == code)) for code in Status},
+            float(np.median(iterations)) if iterations.size else 0.0,
+            int(iterations.max(initial=0)),
+            float(np.asarray(self.residual)[status == Status.SOLVED].max(initial=0.0)),
+        )
 
 
 def describe(status: np.ndarray) -> str:

@@ -1,26 +1,26 @@
 """Solve one problem for each of many parameters."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array
 
+from jaxopt_degen.batching.blocks import in_one_program
+from jaxopt_degen.batching.chunks import along_path, in_chunks
+from jaxopt_degen.batching.devices import check_devices, default_devices
+from jaxopt_degen.batching.rows import shape_of_rows
 from jaxopt_degen.problems.base import Flattened, Problem, flatten
 from jaxopt_degen.problems.inputs import is_data, with_arrays
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Solution
 from jaxopt_degen.solve import raise_on_failure, solve_one
 from jaxopt_degen.solvers.base import Solver
-from jaxopt_degen.tracing.compilation import widely_compiled
+from jaxopt_degen.tracing.compilation import is_outermost
 from jaxopt_degen.tracing.program import Program, trace
-from jaxopt_degen.trees import PyTree
-
-# Problems are built a block at a time, since their data can be far larger than their parameters.
-# A block holds about this many numbers of data, or as many in the Newton matrices that
-# differentiating it would form.
-_BLOCK_ENTRIES = 2**24
+from jaxopt_degen.trees import PyTree, record
 
 
 def sweep(
@@ -34,16 +34,28 @@ def sweep(
     smoothing: float = 0.0,
     history: bool = False,
     throw: bool = False,
+    path: bool = False,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
 ) -> Solution:
     """Solve `make_problem(p)` for each slice `p` of `params` along its leading axis.
 
-    Each problem gets its own status, and one that fails changes no other. Works under `jit` and
-    differentiation. The keyword arguments are those of `solve`.
+    Each problem gets its own status, and one that fails changes no other. It uses every core and
+    device, and under `jax.distributed` every host. It also works under `jit`, `vmap` and
+    differentiation. The keyword arguments not described here are those of `solve`.
 
     Args:
         make_problem: A JAX-traceable function from one slice of `params` to a problem.
-        params: A pytree of arrays whose leading axes have the same length.
-        warm_start: One start for each problem, such as the result of an earlier sweep.
+        params: A pytree of arrays whose leading axes have the same length. NumPy's arrays and
+            memory maps go to the devices a chunk at a time.
+        warm_start: One start for each problem, such as the result of an earlier sweep. With
+            `path`, a single start for the first problem.
+        path: Solve in order, each problem from the last solution found, and from its own `x0` if
+            that fails. This follows one branch of solutions, on one core.
+        devices: The devices to share the problems among. By default all, or those that a mesh,
+            `jax.default_device` or the placement of `params` names.
+        progress: Whether to show a progress bar. By default one appears after two seconds in a
+            terminal or a notebook. There is none under a transformation.
 
     Returns:
         A `Solution` whose arrays have that leading axis.
@@ -56,15 +68,33 @@ def sweep(
     """
     if not callable(make_problem):
         raise TypeError("make_problem must be a function from one slice of params to a problem.")
-    params, starts = _check_batch(with_arrays(params), as_pair(warm_start))
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), params)
-    build = trace(_build, (make_problem,), one)
+    if not isinstance(path, bool | np.bool_):
+        raise TypeError("path must be True or False. Give the points of the path as params.")
+    params, starts, devices = with_arrays(params), as_pair(warm_start), check_devices(devices)
+    count = _count(params, None if path else starts)
+    build = trace(_build, (make_problem,), jax.tree.map(shape_of_rows, params))
     settings = check_settings(build.outputs, solver, tol, max_iter, smoothing, history, False)
-    compiled = widely_compiled(_solve_blocks, build.outputs.model.is_tiny)
-    solution = compiled(build, (params, starts), settings)
+    job = _Job(build, settings)
+    if count and _is_at_hand((job, params, starts)):
+        devices = devices or default_devices((params, job))
+        run = along_path if path else in_chunks
+        with jax.set_mesh(None):
+            solution = run(job, params, starts, devices, progress)
+    else:
+        solution = in_one_program(job, params, starts, path, devices)
     if throw:
         raise_on_failure(solution.status)
     return solution
+
+
+@record
+class _Job:
+    build: Program
+    settings: Settings
+
+    def __call__(self, param: PyTree, warm_start: PyTree, max_iter: Any = None) -> Solution:
+        settings = self.settings if max_iter is None else replace(self.settings, max_iter=max_iter)
+        return solve_one(self.build, param, warm_start, settings)
 
 
 def _build(make_problem: Callable[[PyTree], Problem], param: PyTree) -> Flattened:
@@ -74,9 +104,21 @@ def _build(make_problem: Callable[[PyTree], Problem], param: PyTree) -> Flattene
     return flatten(problem)
 
 
-def _check_batch(params: PyTree, warm_start: PyTree) -> PyTree:
+def _is_at_hand(arguments: PyTree) -> bool:
+    """Whether Python can read the arguments now, and call compiled code with them."""
+
+    def readable(leaf: Any) -> bool:
+        if isinstance(leaf, jax.core.Tracer):
+            return False
+        return not isinstance(leaf, Array) or leaf.is_fully_addressable or leaf.is_fully_replicated
+
+    compiles = not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return compiles and is_outermost() and all(map(readable, jax.tree.leaves(arguments)))
+
+
+def _count(params: PyTree, warm_start: PyTree) -> int:
     leaves = jax.tree.leaves(params)
-    if not leaves or not all(is_data(leaf) and jnp.ndim(leaf) > 0 for leaf in leaves):
+    if not leaves or not all(is_data(leaf) and np.ndim(leaf) > 0 for leaf in leaves):
         raise ValueError(
             "params must hold arrays with a leading axis, one entry for each problem. Let "
             "make_problem close over whatever the problems share."
@@ -87,32 +129,9 @@ def _check_batch(params: PyTree, warm_start: PyTree) -> PyTree:
             f"params has leading axes of lengths {counts}. Give every array one entry for each "
             "problem."
         )
-    if any(jnp.shape(leaf)[:1] != (counts[0],) for leaf in jax.tree.leaves(warm_start)):
+    if any(np.shape(leaf)[:1] != (counts[0],) for leaf in jax.tree.leaves(warm_start)):
         raise ValueError(
             f"warm_start must have a leading axis of length {counts[0]}, like params. Give one "
             "start for each problem."
         )
-    return jax.tree.map(jnp.asarray, (params, warm_start))
-
-
-def _solve_blocks(build: Program, batch: PyTree, settings: Settings) -> Solution:
-    solve_block = jax.jit(jax.vmap(lambda one: solve_one(build, one[0], one[1], settings)))
-    count = len(jax.tree.leaves(batch)[0])
-    model = build.outputs.model
-    entries = sum(leaf.size for leaf in jax.tree.leaves(model))
-    dense = (model.x0.size + model.row_count) ** 2
-    entries = max(entries, dense if model.analysis is None else model.matrix_entries)
-    blocks = -(-count * entries // _BLOCK_ENTRIES)
-    if blocks <= 1:
-        return solve_block(batch)
-    size = -(-count // blocks)
-
-    # The last block overlaps the one before it, so that nothing is padded or copied.
-    def solve_next(results: Solution, start: jax.Array) -> tuple[Solution, None]:
-        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
-        paste = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(paste, results, solve_block(jax.tree.map(cut, batch))), None
-
-    block = jax.eval_shape(solve_block, jax.tree.map(lambda leaf: leaf[:size], batch))
-    empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), block)
-    return lax.scan(solve_next, empty, jnp.minimum(jnp.arange(0, count, size), count - size))[0]
+    return counts[0]

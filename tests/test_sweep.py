@@ -1,7 +1,5 @@
 """Batches: `sweep`, and `vmap` of `solve`."""
 
-import importlib
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -11,6 +9,7 @@ import pytest
 import jaxopt_degen as jd
 from benchmarks.harness.timing import compilations
 from benchmarks.problems.sweeps import SWEEPS
+from jaxopt_degen.batching import job
 from tests.support import close, each_nlp_solver, lane
 
 
@@ -27,7 +26,7 @@ def test_a_sweep_over_several_pools_solves_each_problem_as_if_alone(name, solver
         close(batch.x[index], alone.x)
         assert batch.iterations[index] == alone.iterations
     with compilations() as compiled:
-        jd.sweep(family.make_problem, family.params(700, seed=1), solver, tol=1e-9)
+        jd.sweep(family.make_problem, family.params(1500, seed=1), solver, tol=1e-9)
     assert not compiled
 
 
@@ -47,7 +46,7 @@ def test_nested_vmaps_are_one_batch_with_histories():
 
 
 def test_blocks_that_do_not_divide_the_count_cover_it_and_differentiate(monkeypatch):
-    monkeypatch.setattr(importlib.import_module("jaxopt_degen.sweep"), "_BLOCK_ENTRIES", 16)
+    monkeypatch.setattr(job, "_BLOCK_ENTRIES", 16)
     params = np.linspace(0.05, 3.05, 11)
 
     def total(params):

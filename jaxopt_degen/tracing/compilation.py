@@ -1,13 +1,14 @@
 """Give the compiler options, where a call is free to choose them."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.extend
 
 from jaxopt_degen.tracing.executables import kept
+from jaxopt_degen.tracing.shared import Compilation, SharedProgram
 
 # One solve is a few hundred kernels of a few numbers each, so its first call is all compiling.
 # Where XLA still has its older code generator for the CPU, that takes a third of the time.
@@ -30,25 +31,61 @@ def quickly_compiled(function: Callable[..., Any], tiny: bool) -> Callable[..., 
 
 def widely_compiled(function: Callable[..., Any], tiny: bool) -> Callable[..., Any]:
     """`jax.jit(function)`, for the widest vectors."""
+    return _with_options(function, _wide(tiny))
+
+
+def compiled_ahead(
+    function: Callable[..., Any], tiny: bool, forms: tuple[Any, ...], shardings: tuple[Any, ...]
+) -> SharedProgram:
+    """`function` for the widest vectors, and for arguments of these forms with these shardings.
+
+    It is traced under this thread's settings, and any thread may call it.
+    """
+
+    def abstract(sharding: Any, leaf: Any) -> jax.ShapeDtypeStruct:
+        weak = getattr(leaf, "weak_type", False)
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding, weak_type=weak)
+
+    def lower() -> jax.stages.Lowered:
+        placed = jax.tree.map(abstract, jax.tree.broadcast(shardings, forms), forms)
+        return _own_jit(function, _known(_wide(tiny))).lower(*placed)
+
+    leaves, structure = jax.tree.flatten(forms)
+    types = tuple((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves)
+    return kept((function, structure, types, shardings, precision()), Compilation).get(lower)
+
+
+def precision() -> Hashable:
+    """This thread's settings that change what a traced function computes."""
+    return jax.config.read("jax_enable_x64"), jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+
+
+def is_outermost() -> bool:
+    """Whether no transformation is under way."""
+    here = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == jax.extend.core.get_opaque_trace_state()
+
+
+def _wide(tiny: bool) -> _Options:
     # The newer generator would run tiny problems a fifth faster, and holds 500 MB to compile them.
-    return _with_options(function, _WIDE + (_OLDER if tiny else ()))
+    return _WIDE + (_OLDER if tiny else ())
+
+
+def _own_jit(function: Callable[..., Any], options: _Options) -> Any:
+    # A function of its own, so that JAX's caches let go of its code when we do.
+    own = functools.wraps(function)(lambda *args: function(*args))
+    return jax.jit(own, compiler_options=dict(options) or None)
 
 
 def _with_options(function: Callable[..., Any], options: _Options) -> Callable[..., Any]:
-    here = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        outermost = here == jax.extend.core.get_opaque_trace_state()
-    chosen = _known(options) if outermost else ()
-
-    def make() -> Callable[..., Any]:
-        # A function of its own, so that JAX's caches let go of its code when we do.
-        own = functools.wraps(function)(lambda *args: function(*args))
-        return jax.jit(own, compiler_options=dict(chosen) or None)
+    chosen = _known(options) if is_outermost() else ()
 
     def call(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        return kept((function, chosen, structure, shapes), make)(*args)
+        key = function, chosen, structure, shapes
+        return kept(key, functools.partial(_own_jit, function, chosen))(*args)
 
     return call
 

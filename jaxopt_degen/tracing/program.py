@@ -11,6 +11,7 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
+from jaxopt_degen.tracing.compilation import precision
 from jaxopt_degen.tracing.fingerprint import fingerprint
 from jaxopt_degen.tracing.snapshot import snapshot
 from jaxopt_degen.trees import PyTree, record, static
@@ -88,7 +89,7 @@ def trace(function: Callable[..., PyTree], fixed: tuple[Any, ...], *args: PyTree
     """
     shapes = jax.tree.map(_shape_of, args)
     leaves, structure = jax.tree.flatten(shapes)
-    key = function, fingerprint(fixed), structure, tuple(leaves), jax.config.read("jax_enable_x64")
+    key = function, fingerprint(fixed), structure, tuple(leaves), precision()
     with _lock:
         entry = _cache.pop(key, None)
     if entry is None or entry.state != snapshot(fixed):

@@ -1,0 +1,74 @@
+"""Solve problems in order, each from the solution before it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxopt_degen.batching.job import Job
+from jaxopt_degen.problems.layout import Packing
+from jaxopt_degen.solution import Multipliers, Solution
+from jaxopt_degen.trees import PyTree, record, select
+
+
+@record
+class Trail:
+    """Where a path has got to.
+
+    Attributes:
+        start: The `(x, Multipliers)` of the last problem that was solved.
+        known: Whether there has been one.
+    """
+
+    start: PyTree
+    known: Array
+
+
+def first_trail(job: Job, warm_start: PyTree) -> Trail:
+    """The trail before the first problem, in the form that solutions have."""
+    model, layout = job.build.outputs.model, job.build.outputs.layout
+    dtype = model.x0.dtype
+    x, multipliers = (None, Multipliers()) if warm_start is None else warm_start
+
+    def formed(packing: Packing, tree: PyTree, name: str) -> PyTree:
+        return packing.unpack(packing.pack(tree, dtype, f"warm_start's {name}"))
+
+    forms = {"eq": layout.eq, "ineq": layout.ineq, "lower": layout.x, "upper": layout.x}
+    fields = {
+        name: formed(form, getattr(multipliers, name), f"multipliers.{name}")
+        for name, form in forms.items()
+    }
+    start = formed(layout.x, x, "x"), Multipliers(**fields)
+    return Trail(start, jnp.bool_(warm_start is not None))
+
+
+def follow(job: Job, trail: Trail, params: PyTree, live: Array) -> tuple[Trail, Solution]:
+    """Solve the `live` problems in turn, and return the trail that they leave."""
+
+    # Under `vmap` all paths run a solve that one needs, so the others give it no steps.
+    def steps(needed: Array) -> Array:
+        return jnp.where(needed, job.settings.max_iter, 0)
+
+    def step(trail: Trail, point: tuple[PyTree, Array]) -> tuple[Trail, Solution]:
+        param, live = point
+        warm = job(param, trail.start, steps(live & trail.known))
+        again = live & ~(trail.known & warm.success)
+        solution = lax.cond(
+            _in_any_path(again),
+            lambda: select(again, job(param, None, steps(again)), warm),
+            lambda: warm,
+        )
+        reached = Trail(lax.stop_gradient((solution.x, solution.multipliers)), jnp.bool_(True))
+        return select(live & solution.success, reached, trail), solution
+
+    return lax.scan(step, lax.stop_gradient(trail), (params, live))
+
+
+@custom_vmap
+def _in_any_path(flag: Array) -> Array:
+    """One flag for all lanes of a `vmap`, so that a `cond` on it stays a branch."""
+    return flag
+
+
+@_in_any_path.def_vmap
+def _(count: int, varies: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_path(jnp.any(flags)), False
