@@ -21,15 +21,13 @@ from jaxopt_degen.batching.blocks import shared_out
 from jaxopt_degen.batching.devices import delivered, usable_cores
 from jaxopt_degen.batching.job import Job, chunk_capacity, path_capacity
 from jaxopt_degen.batching.path import first_trail, follow
+from jaxopt_degen.batching.pool import PADDING
 from jaxopt_degen.batching.progress import ProgressBar
 from jaxopt_degen.batching.rows import Chunk, Table, count_of, empty_results, paste
 from jaxopt_degen.solution import Solution
 from jaxopt_degen.tracing.compilation import compiled_ahead
 from jaxopt_degen.tracing.threads import awaited, workers
 from jaxopt_degen.trees import PyTree
-
-# The `max_iter` of rows that only fill the end of a chunk.
-PADDING = -(2**31)
 
 # One thread moves a chunk to an accelerator while the other's is solved.
 _ACCELERATOR_THREADS = 2
