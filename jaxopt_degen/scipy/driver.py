@@ -1,0 +1,136 @@
+"""One call of `minimize`, from its arguments to its result."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from jaxopt_degen.scipy import claims, result
+from jaxopt_degen.scipy.arguments import Statement, read_statement
+from jaxopt_degen.scipy.options import Options, read_options
+from jaxopt_degen.scipy.stepping import Stepper
+from jaxopt_degen.scipy.translation import Translation, translate
+from jaxopt_degen.solvers.base import Solver
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: str | Solver | None = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    **more_options: Any,
+) -> OptimizeResult:
+    """`scipy.optimize.minimize` for functions written with `jax.numpy`.
+
+    It computes in float64 whatever JAX's setting, and returns NumPy arrays. It can also be the
+    `method` of SciPy's own function. Whatever it cannot honour gives an `OptimizeWarning`. For
+    `jit`, `vmap` and `grad`, use `jd.solve`.
+
+    Args:
+        method: "SLSQP" runs `jd.StabilizedSQP`, and None or "trust-constr" `jd.InteriorPoint`.
+            Either solver may also be given itself.
+        jac, hess, hessp: Not needed, since JAX differentiates `fun`. Functions given here or in a
+            constraint are compared with its derivatives, and a difference gives a warning.
+        bounds: A `Bounds`, or a pair `(min, max)` for each unknown, with None for no bound.
+        constraints: Any of `LinearConstraint`, `NonlinearConstraint` and SciPy's dicts, whose
+            inequalities are `>= 0`.
+        tol: The error to reach, as in `jd.solve`. SciPy's other tolerances mean the same.
+        callback: Called after each step, in any of SciPy's forms. It may raise `StopIteration`.
+        options: `maxiter`, `disp`, `verbose`, `iprint`, `return_all` and the tolerances, and also
+            `solver` and `sparsity`.
+        more_options: The same, as SciPy passes them to a `method`.
+
+    Example:
+        >>> from jaxopt_degen.scipy import minimize
+        >>> below = {"type": "ineq", "fun": lambda x: 1 - x[0] - x[1]}
+        >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [0, 0], constraints=below)
+        >>> print(result.x.round(6), result.multipliers.round(6))
+        [0.5 0.5] [1.]
+    """
+    chosen = read_options(method, tol, {**(options or {}), **more_options})
+    statement = read_statement(fun, x0, args, jac, hess, hessp, bounds, constraints)
+    listener = None if callback is None else _listener(callback, chosen)
+    _warn([*chosen.unmet, *statement.unmet])
+    # SciPy's users expect float64, and its tolerances mean nothing in float32.
+    with jax.enable_x64(True):
+        problem = translate(statement, chosen.sparsity)
+        outcome = _run(statement, problem, chosen, listener)
+        mistakes = list(claims.mistakes(statement, problem, outcome.x))
+    _warn(mistakes)
+    if chosen.verbosity > 0:
+        print(result.summary(outcome))
+    return outcome
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+
+
+def _run(
+    statement: Statement,
+    problem: Translation,
+    chosen: Options,
+    listener: Callable[[OptimizeResult], bool] | None,
+) -> OptimizeResult:
+    stepper = Stepper(problem.nlp, chosen.solver, chosen.tol, chosen.max_iter, chosen.verbosity > 1)
+    visited, stopped = [statement.x0], False
+    if listener is None and not chosen.return_all:
+        stepper.finish()
+    while stepper.running and not stopped:
+        stepper.step()
+        visited.append(stepper.latest.x.copy())
+        if listener is not None:
+            stopped = listener(result.describe(problem, stepper.latest))
+    # As in SciPy, a callback that stops the solve gets the point that it saw.
+    reached = stepper.latest if stopped else stepper.best
+    outcome = result.conclude(problem, reached, stopped, chosen.is_trust_constr)
+    if chosen.return_all:
+        outcome.allvecs = visited
+    return outcome
+
+
+def _listener(callback: Callable[..., Any], chosen: Options) -> Callable[[OptimizeResult], bool]:
+    """A function that shows a step to `callback` in the form it takes, and says whether to stop."""
+    if not callable(callback):
+        raise TypeError(f"callback must be a function, not a {type(callback).__name__}.")
+    try:
+        signature = inspect.signature(callback)
+    except ValueError:  # Some built-in functions have none.
+        signature = inspect.signature(lambda x: None)
+    by_name = set(signature.parameters) == {"intermediate_result"}
+    with_state = _takes(signature, 2) and (chosen.is_trust_constr or not _takes(signature, 1))
+    callers_precision = jax.config.read("jax_enable_x64")
+
+    def listen(state: OptimizeResult) -> bool:
+        try:
+            with jax.enable_x64(callers_precision):
+                if by_name:
+                    answer = callback(intermediate_result=state)
+                else:
+                    answer = callback(state.x, state) if with_state else callback(state.x)
+        except StopIteration:
+            return True
+        # Only trust-constr listens to what its callbacks return.
+        return (with_state or chosen.is_trust_constr) and bool(answer)
+
+    return listen
+
+
+def _takes(signature: inspect.Signature, count: int) -> bool:
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
