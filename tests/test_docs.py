@@ -1,22 +1,36 @@
 """The code in the manual and in the docstrings runs, and prints what it says it does."""
 
 import doctest
+import importlib
+import inspect
 import re
 import runpy
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import matplotlib
 import pytest
 
 import jaxopt_degen as jd
+
+matplotlib.use("agg")
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
 ]
-WITH_EXAMPLES = [name for name in jd.__all__ if ">>>" in (getattr(jd, name).__doc__ or "")]
+MODULES = {"jd": jd} | {
+    name: importlib.import_module(f"jaxopt_degen.{name}") for name in ("scipy", "optax", "plot")
+}
+PUBLIC = {
+    f"{prefix}.{name}": getattr(module, name)
+    for prefix, module in MODULES.items()
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+WITH_EXAMPLES = [name for name, value in PUBLIC.items() if ">>>" in (value.__doc__ or "")]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -30,7 +44,7 @@ def test_the_code_on_a_page_runs(page):
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_the_example_in_a_docstring_prints_what_it_shows(name):
     names = {"jax": jax, "jnp": jnp, "jd": jd}
-    example = doctest.DocTestParser().get_doctest(getattr(jd, name).__doc__, names, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
