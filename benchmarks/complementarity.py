@@ -1,8 +1,6 @@
 """Natural residuals and iterations on planted LCPs and VIs."""
 
-import argparse
-
-from benchmarks.harness.options import positive_int
+from benchmarks.harness.options import make_parser, positive_int
 from benchmarks.harness.runtime import configure_jax, pin_to_one_core
 from benchmarks.harness.table import median, print_table, share
 
@@ -29,7 +27,7 @@ def measure(kind, accelerate, data, planted):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, solvers=None)
     parser.add_argument("--sizes", nargs="+", type=positive_int, default=(10, 200))
     parser.add_argument("--count", type=positive_int, default=8, help="of each family and size")
     parser.add_argument("--textbook", action="store_true", help="use accelerate=False")

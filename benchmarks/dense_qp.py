@@ -1,8 +1,6 @@
 """Throughput on one core for a batch of dense QPs, beside qpax, DAQP, PIQP and moreau."""
 
-import argparse
-
-from benchmarks.harness.options import TOL, positive_int
+from benchmarks.harness.options import TOL, add_sweep_options, make_parser, positive_int
 from benchmarks.harness.runtime import configure_jax, pin_to_one_core
 from benchmarks.harness.table import print_table, share, show
 from benchmarks.harness.timing import best_of
@@ -70,12 +68,9 @@ def report(n, options):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, solvers=None)
     parser.add_argument("--sizes", nargs="+", type=positive_int, default=(8, 32, 100))
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="default: all")
-    parser.add_argument("--count", type=positive_int, default=1024)
-    parser.add_argument("--repeats", type=positive_int, default=3, help="the best time counts")
-    parser.add_argument("--seed", type=int, default=0)
+    add_sweep_options(parser, count=1024, peers=PEERS)
     options = parser.parse_args()
     pin_to_one_core()
     configure_jax()

@@ -1,8 +1,6 @@
 """Statuses, values and certificates on seeded LPs, checked against HiGHS."""
 
-import argparse
-
-from benchmarks.harness.options import positive_int
+from benchmarks.harness.options import add_sweep_options, make_parser, positive_int
 from benchmarks.harness.runtime import configure_jax, pin_to_one_core
 from benchmarks.harness.table import median, print_table, share
 
@@ -40,10 +38,9 @@ def compare(data, solution):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=positive_int, default=1000)
+    parser = make_parser(__doc__, solvers=None)
     parser.add_argument("--shape", nargs=3, type=positive_int, default=(20, 24, 6), help="n, G, A")
-    parser.add_argument("--seed", type=int, default=0, help="the first of the seeds")
+    add_sweep_options(parser, count=1000, repeats=None)
     options = parser.parse_args()
     pin_to_one_core()
     configure_jax()

@@ -1,9 +1,8 @@
 """Accuracy and iterations on the convex QPs of Maros and Meszaros, beside PIQP."""
 
-import argparse
 from pathlib import Path
 
-from benchmarks.harness.options import positive_int
+from benchmarks.harness.options import make_parser, positive_int
 from benchmarks.harness.runtime import configure_jax, pin_to_one_core
 from benchmarks.harness.table import median, print_table, show
 
@@ -42,7 +41,7 @@ def piqp(data, tol):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, solvers=None)
     parser.add_argument("--data", type=Path, required=True, help="the folder of .mat files")
     parser.add_argument("--largest", type=positive_int, default=1000, help="unknowns plus rows")
     parser.add_argument("--names", nargs="+", help="default: all")

@@ -3,7 +3,13 @@
 import time
 
 from benchmarks.contenders import casadi_map, our_sweep
-from benchmarks.harness.options import TOL, make_parser, make_solver, positive_int
+from benchmarks.harness.options import (
+    TOL,
+    add_sweep_options,
+    make_parser,
+    make_solver,
+    positive_int,
+)
 from benchmarks.harness.runtime import configure_jax, in_fresh_process, peak_memory, pin_to_one_core
 from benchmarks.harness.table import print_table, share, show
 from benchmarks.harness.timing import best_of
@@ -99,11 +105,8 @@ def main():
     parts = {"sweep": sweep, "horizons": horizons}
     parser = make_parser(__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="default: all")
     parser.add_argument("--steps", nargs="+", type=positive_int, default=(1000, 10000))
-    parser.add_argument("--count", type=positive_int, help="problems; default: the sweep's own")
-    parser.add_argument("--repeats", type=positive_int, default=3, help="the best time counts")
-    parser.add_argument("--seed", type=int, default=0)
+    add_sweep_options(parser, peers=PEERS)
     options = parser.parse_args()
     pin_to_one_core()
     configure_jax()

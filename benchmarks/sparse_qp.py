@@ -1,6 +1,5 @@
 """The QPs of Maros and Meszaros as sparse matrices: accuracy and time, beside PIQP."""
 
-import argparse
 import functools
 import math
 import statistics
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.harness.isolation import Failure, run_isolated
-from benchmarks.harness.options import positive_int
+from benchmarks.harness.options import make_parser, positive_int
 from benchmarks.harness.runtime import pin_to_one_core
 from benchmarks.harness.table import median, print_table, show
 from benchmarks.harness.timing import timed
@@ -71,7 +70,7 @@ def report(results):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, solvers=None)
     parser.add_argument("--data", type=Path, required=True, help="the folder of .mat files")
     parser.add_argument("--names", nargs="+", help="default: all 134")
     parser.add_argument("--time-limit", type=positive_int, default=300, help="seconds a problem")

@@ -1,12 +1,12 @@
 """Where a sweep's time goes: XLA's own trace of its kernels, summed by kind."""
 
-import argparse
 import collections
 import re
 import statistics
 import tempfile
 from pathlib import Path
 
+from benchmarks.harness.options import make_parser
 from benchmarks.harness.runtime import configure_jax, pin_to_one_core
 from benchmarks.harness.table import print_table
 
@@ -68,7 +68,7 @@ def split(name):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, solvers=None)
     parser.add_argument("sweeps", nargs="+", choices=("hs71", "balls", "parking", "qp"))
     options = parser.parse_args()
     pin_to_one_core()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from benchmarks.contenders import OURS, PEERS
-from benchmarks.harness.options import make_parser, positive_int
+from benchmarks.harness.options import add_sweep_options, make_parser, positive_int
 from benchmarks.harness.runtime import configure_jax, pin_to_one_core
 from benchmarks.harness.table import print_table, share, show
 from benchmarks.harness.timing import best_of
@@ -51,11 +51,8 @@ def report(sweep_name, results):
 def main():
     parser = make_parser(__doc__)
     parser.add_argument("--sweeps", nargs="+", choices=SWEEP_NAMES, default=SWEEP_NAMES)
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="default: all")
-    parser.add_argument("--count", type=positive_int, help="problems; default: the sweep's own")
     parser.add_argument("--peer-count", type=positive_int, help="peers solve only the first few")
-    parser.add_argument("--repeats", type=positive_int, default=3, help="the best time counts")
-    parser.add_argument("--seed", type=int, default=0)
+    add_sweep_options(parser, peers=PEERS)
     options = parser.parse_args()
     pin_to_one_core()
     configure_jax()

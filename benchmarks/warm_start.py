@@ -6,7 +6,12 @@ random changes its active set as well.
 
 import numpy as np
 
-from benchmarks.harness.options import TOL, make_parser, make_solver, positive_int
+from benchmarks.harness.options import (
+    TOL,
+    add_sweep_options,
+    make_parser,
+    make_solver,
+)
 from benchmarks.harness.runtime import configure_jax
 from benchmarks.harness.table import median, print_table, share, show
 from benchmarks.problems.sweeps import SWEEPS
@@ -34,8 +39,7 @@ def runs(sweep, solver, count, seed):
 def main():
     parser = make_parser(__doc__)
     parser.add_argument("--sweeps", nargs="+", choices=SWEEPS, default=SWEEPS)
-    parser.add_argument("--count", type=positive_int, help="problems; default: the sweep's own")
-    parser.add_argument("--seed", type=int, default=0)
+    add_sweep_options(parser, repeats=None)
     options = parser.parse_args()
     configure_jax()
     solver = make_solver(options.solver)

@@ -2,19 +2,51 @@
 
 import argparse
 
+from benchmarks.harness.runtime import use_device
+
 # The tolerance of every timed run, ours and the peers'.
 TOL = 1e-8
 
 NLP_SOLVERS = {"interior-point": "InteriorPoint", "sqp": "StabilizedSQP"}
 
+DEVICES = ("cpu", "cuda", "rocm", "tpu")
+
 
 def make_parser(description, solvers=NLP_SOLVERS):
-    """A parser with `--solver`, which defaults to the first of `solvers`."""
+    """A parser with `--device`, and with `--solver` to choose among `solvers` if there are any."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--solver", choices=solvers, default=next(iter(solvers)))
+    parser.add_argument(
+        "--device", choices=DEVICES, default="cpu", action=_UseDevice, help="where JAX computes"
+    )
+    if solvers:
+        parser.add_argument("--solver", choices=solvers, default=next(iter(solvers)))
     return parser
+
+
+def add_sweep_options(parser, count=None, repeats=3, peers=None):
+    """`--count` and `--seed`; `--repeats` unless that is None; and `--peers` if there are any."""
+    default = "the sweep's own" if count is None else f"{count:,}"
+    parser.add_argument(
+        "--count", type=positive_int, default=count, help=f"problems; default: {default}"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the problems")
+    if repeats is not None:
+        parser.add_argument(
+            "--repeats", type=positive_int, default=repeats, help="the best time counts"
+        )
+    if peers:
+        parser.add_argument("--peers", nargs="*", choices=peers, default=peers, help="default: all")
+
+
+class _UseDevice(argparse.Action):
+    def __call__(self, parser, namespace, device, option_string=None):
+        try:
+            use_device(device)
+        except RuntimeError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
+        namespace.device = device
 
 
 def make_solver(name, solvers=NLP_SOLVERS):

@@ -3,11 +3,15 @@
 import multiprocessing
 import os
 import resource
+import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
 # A forked child would inherit its parent's compiled code, memory and threads' locks.
 SPAWN = multiprocessing.get_context("spawn")
+
+# In the environment, so that the processes which a command starts use its device too.
+_DEVICE = "BENCHMARK_DEVICE"
 
 
 def pin_to_one_core():
@@ -20,12 +24,22 @@ def pin_to_one_core():
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
+def use_device(platform):
+    """Have `configure_jax` choose this platform, if JAX has it."""
+    # In a process of its own, since this one may have yet to pin itself.
+    look = [sys.executable, "-c", f"import jax; jax.devices({platform!r})"]
+    if platform != "cpu" and subprocess.run(look, capture_output=True).returncode:
+        raise RuntimeError(f"JAX finds no {platform} device. Install its plugin for JAX.")
+    os.environ[_DEVICE] = platform
+
+
 def configure_jax():
-    """Use float64 on the CPU, as the peers do, and no compiled code from earlier runs."""
+    """Use float64 as the peers do, the chosen device, and no compiled code from earlier runs."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_platforms", "cpu")
+    platform = os.environ.get(_DEVICE, "cpu")
+    jax.config.update("jax_platforms", "cpu" if platform == "cpu" else f"{platform},cpu")
     jax.config.update("jax_enable_compilation_cache", False)
 
 
