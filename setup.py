@@ -20,6 +20,7 @@ kernel = Extension(
     language="c++",
     extra_compile_args=[
         *("-std=c++17", "-O2", "-g0", "-ftree-vectorize", "-ffp-contract=fast"),
+        "-fno-math-errno",  # Or square roots would not be vectorized.
         # Functions that take vectors are all inlined, so their calling convention is moot.
         *("-fvisibility=hidden", "-Wno-psabi"),
         *(f"-isystem{folder}" for folder in xla_headers()),

@@ -86,7 +86,7 @@ def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settin
         model, start, jnp.asarray(settings.tol, model.x0.dtype), jnp.int32(settings.max_iter)
     )
     # Printing from a pool would show lanes in the order they are scheduled, and spare lanes too.
-    run = loop if loop.verbose else pooled(loop)
+    run = loop if loop.verbose else functools.partial(pooled, loop)
     outcome = differentiable(functools.partial(_checked, run), task)
     proof, certificate = outcome.certificate, None
     if proof is not None:

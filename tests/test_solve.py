@@ -101,9 +101,9 @@ def test_the_table_prints_and_a_failure_raises_under_jit(capsys):
 
 
 @each_nlp_solver
-def test_a_solve_is_one_loop_with_no_callback(solver):
+def test_a_solve_is_one_program_with_no_callback(solver):
     text = jax.jit(lambda p: jd.solve(hs71(p).nlp(), solver)).lower(HS71_PARAMS).as_text()
-    assert "stablehlo.while" in text
+    assert ("jaxopt_degen_machine" if jd.backend().kernel else "stablehlo.while") in text
     assert "callback" not in text
 
 

@@ -5,13 +5,12 @@ the next problems. A slow problem so keeps one lane busy and delays no other.
 """
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
+from jaxopt_degen import machine
 from jaxopt_degen.batching.lanes import Lanes
 from jaxopt_degen.linalg.dense import suits_kernel
 from jaxopt_degen.solvers.loop import Loop, Outcome, Run, Task
@@ -42,40 +41,13 @@ _REFILL_SHARE = 0.25
 PADDING = -(2**31)
 
 
-@functools.cache
-def pooled(loop: Loop) -> Callable[[Task], Outcome]:
-    """`loop`, made to use a pool under `vmap`."""
-    solve = custom_vmap(loop.__call__)
+def pooled(loop: Loop, task: Task) -> Outcome:
+    """`loop(task)`: in the kernel's machine if that takes it, and otherwise a batch in a pool."""
 
-    @solve.def_vmap
-    def rule(count: int, varies: list[Task], task: Task) -> tuple[Outcome, Outcome]:
-        outcome = _batched(loop, count, varies[0])(task)
-        return outcome, jax.tree.map(lambda _: True, outcome)
+    def drain(count: int, varies: tuple[Task], batch: tuple[Task]) -> Outcome:
+        return _drain(loop, count, *varies, *batch)
 
-    return solve
-
-
-def _batched(loop: Loop, count: int, varies: Task) -> Callable[[Task], Outcome]:
-    """The solve of `count` tasks. A further `vmap` makes it one larger batch."""
-    solve = custom_vmap(lambda task: _drain(loop, count, varies, task))
-
-    @solve.def_vmap
-    def rule(outer: int, varies_outside: list[Task], task: Task) -> tuple[Outcome, Outcome]:
-        def merge(leaf: Array, inside: bool, outside: bool) -> Array:
-            if not (inside or outside):
-                return leaf
-            leaf = leaf if outside else leaf[None]
-            leaf = leaf if inside else leaf[:, None]
-            shape = leaf.shape[2:]
-            return jnp.broadcast_to(leaf, (outer, count, *shape)).reshape(outer * count, *shape)
-
-        either = jax.tree.map(lambda a, b: a or b, varies, varies_outside[0])
-        merged = jax.tree.map(merge, task, varies, varies_outside[0])
-        outcome = _batched(loop, outer * count, either)(merged)
-        outcome = jax.tree.map(lambda leaf: leaf.reshape(outer, count, *leaf.shape[1:]), outcome)
-        return outcome, jax.tree.map(lambda _: True, outcome)
-
-    return solve
+    return machine.run(loop, task, batched=drain)
 
 
 @record

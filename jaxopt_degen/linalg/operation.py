@@ -22,6 +22,8 @@ from jaxopt_degen.linalg import kernel
 
 Shape = tuple[int, ...]
 
+PRIMITIVE_NAME = "jaxopt_degen_linalg"
+
 
 class Operation(abc.ABC):
     """A function of arrays of one dtype. Subclasses are frozen dataclasses."""
@@ -115,7 +117,7 @@ def _eagerly(*operands: Array, **params: Any) -> list[Array]:
         return _compiled(*operands, **params)
 
 
-_primitive = Primitive("jaxopt_degen_linalg")
+_primitive = Primitive(PRIMITIVE_NAME)
 _primitive.multiple_results = True
 _primitive.def_impl(_eagerly)
 _primitive.def_abstract_eval(_results)

@@ -24,9 +24,9 @@ from jaxopt_degen.sparsity.dependence import (
     in_common,
     union,
 )
-from jaxopt_degen.sparsity.rearranging import rearrange
 from jaxopt_degen.sparsity.rules import propagate
-from jaxopt_degen.tracing.equations import CALLS, bind, needed
+from jaxopt_degen.tracing.equations import CALLS, bind, needed, scan_groups
+from jaxopt_degen.tracing.rearranging import rearrange
 
 # Loops are followed turn by turn, and a step takes up to 0.1 ms. This many take about a minute.
 _MOST_STEPS = 1_000_000
@@ -123,10 +123,8 @@ class _Interpreter:
                 return carry
 
     def _scan(self, equation: Any, values: list[Value], shapes: list[Any]) -> list[Value]:
-        # Versions of JAX name the groups of operands differently, but their ranks tell them apart.
         params, body = equation.params, equation.params["jaxpr"]
-        carried = _alike(equation.outvars, body.out_avals)
-        a = _alike(equation.invars, body.in_avals) - carried
+        a, carried = scan_groups(equation)
         carry, length = values[a : a + carried], params["length"]
         turns: list[list[Value]] = [[]] * length
         for k in range(length)[:: -1 if params["reverse"] else 1]:
@@ -153,10 +151,6 @@ def _without_direction(equation: Any, values: list[Value]) -> list[Value]:
         return rearrange(name, equation.params, arrays) or bind(equation, *arrays)
 
     return [Fixed(lambda k=k: compute()[k]) for k in range(len(results))]  # type: ignore[misc]
-
-
-def _alike(atoms: Sequence[Any], avals: Sequence[Any]) -> int:
-    return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(atoms, avals, strict=True))
 
 
 def _slice(value: Value, k: int) -> Value:

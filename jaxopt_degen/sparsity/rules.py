@@ -16,7 +16,7 @@ from jaxopt_degen.sparsity.dependence import (
     in_common,
     union,
 )
-from jaxopt_degen.sparsity.rearranging import rearrange
+from jaxopt_degen.tracing.rearranging import rearrange
 
 # A derivative is linear in the direction, so no other function of single entries meets it.
 _ENTRYWISE = frozenset(

@@ -1,5 +1,6 @@
 """What every interpreter of a jaxpr needs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from jax import Array
@@ -31,3 +32,15 @@ def needed(jaxpr: Any) -> list[JaxprEqn]:
             kept.append(equation)
             wanted.update(atom for atom in equation.invars if not isinstance(atom, Literal))
     return kept[::-1]
+
+
+def scan_groups(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands all turns share, and how many after those are carried."""
+    # Versions of JAX name the groups of operands differently, but their ranks tell them apart.
+    body = equation.params["jaxpr"]
+    carried = _alike(equation.outvars, body.out_avals)
+    return _alike(equation.invars, body.in_avals) - carried, carried
+
+
+def _alike(atoms: Sequence[Any], avals: Sequence[Any]) -> int:
+    return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(atoms, avals, strict=True))

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -58,6 +58,14 @@ def absence() -> str | None:
     """Why there is no kernel, or None if there is one."""
     library = _library()
     return library if isinstance(library, str) else None
+
+
+@functools.cache
+def numbers(kind: Literal["instruction", "job"]) -> dict[str, int]:
+    """The machine's number for each instruction or job, by name."""
+    names = getattr(_library(), f"{kind}_names")
+    names.restype = ctypes.c_char_p
+    return {name: number for number, name in enumerate(names().decode().split())}
 
 
 @functools.cache

@@ -3,8 +3,7 @@
 #include <new>
 #include <string>
 
-#include "dense.h"
-#include "sparse.h"
+#include "machine.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace ffi = xla::ffi;
@@ -14,6 +13,10 @@ namespace {
 
 ffi::Error refuse(const char* fault) {
   return ffi::Error::InvalidArgument(std::string("jaxopt_degen's kernel: ") + fault);
+}
+
+ffi::Error out_of_memory() {
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxopt_degen's kernel: out of memory");
 }
 
 struct Buffers {
@@ -60,7 +63,36 @@ ffi::Error handle(ffi::RemainingArgs args, ffi::RemainingRets rets, Size lanes) 
   }
   return ffi::Error::Success();
 } catch (const std::bad_alloc&) {
-  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxopt_degen's kernel: out of memory");
+  return out_of_memory();
+}
+
+using Integers = ffi::Buffer<ffi::S32>;
+
+Indices indices_of(const Integers& buffer) {
+  return {buffer.typed_data(), Size(buffer.element_count())};
+}
+
+// The operands after the first three and the results all have entries as wide as `T`.
+template <class T>
+ffi::Error run_program(Integers header, Integers code, Integers tables, ffi::RemainingArgs args,
+                       ffi::RemainingRets rets, Size lanes) try {
+  const Size length = code.size_bytes() / sizeof(Instruction);
+  const auto instructions = static_cast<const Instruction*>(code.untyped_data());
+  Program program{instructions, length, indices_of(tables), lanes, {}, {}};
+  for (size_t k = 0; k < args.size() + rets.size(); ++k) {
+    const bool is_input = k < args.size();
+    const ffi::AnyBuffer buffer =
+        is_input ? *args.get<ffi::AnyBuffer>(k) : **rets.get<ffi::AnyBuffer>(k - args.size());
+    if (ffi::ByteWidth(buffer.element_type()) != sizeof(T)) return refuse("an entry's width is wrong");
+    const Port port{buffer.untyped_data(), Size(buffer.element_count()), 0, 0};
+    (is_input ? program.inputs : program.outputs).push_back(port);
+  }
+  if (const char* fault = program.read<T>({indices_of(header)})) return refuse(fault);
+  std::atomic<Size> issued{0};
+  widest<T>(Drain{program, issued});
+  return ffi::Error::Success();
+} catch (const std::bad_alloc&) {
+  return out_of_memory();
 }
 
 }  // namespace
@@ -88,6 +120,19 @@ HANDLER(take, Take);
 HANDLER(sparse_ldl, SparseFactor<true>);
 HANDLER(sparse_ldu, SparseFactor<false>);
 HANDLER(sparse_solve, SparseSolve);
+
+#define MACHINE(name, T)                                                             \
+  EXPORT XLA_FFI_Error* name(XLA_FFI_CallFrame*);                                    \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(                                                     \
+      name, degen::run_program<T>,                                                   \
+      ffi::Ffi::Bind().Arg<degen::Integers>().Arg<degen::Integers>()                 \
+          .Arg<degen::Integers>().RemainingArgs().RemainingRets().Attr<int64_t>("lanes"))
+
+MACHINE(machine_float32, float);
+MACHINE(machine_float64, double);
+
+EXPORT const char* instruction_names() { return degen::kOpNames; }
+EXPORT const char* job_names() { return degen::kJobNames; }
 
 EXPORT int instruction_set() { return static_cast<int>(degen::instruction_set()); }
 

@@ -112,16 +112,23 @@ struct Block {
 };
 
 // The last block overlaps the one before it. That is harmless, as no result is also an operand.
-template <class T, int W, class Job>
-INLINE void run_blocks(const Job& job, void* const* arrays, Size lanes) {
-  if constexpr (W > 1) {
-    // Few problems get narrow vectors. Each further width would add to the time of a build.
-    if (lanes < W) return run_blocks<T, (W > 2 ? 2 : 1)>(job, arrays, lanes);
+template <class Job>
+struct Blocks {
+  const Job& job;
+  void* const* arrays;
+  Size lanes;
+
+  template <class T, int W>
+  INLINE void run() const {
+    if constexpr (W > 1) {
+      // Few problems get narrow vectors. Each further width would add to the time of a build.
+      if (lanes < W) return run<T, (W > 2 ? 2 : 1)>();
+    }
+    for (Size lane = 0; lane < lanes; lane += W) {
+      job.run(Block<T, W>{arrays, std::min(lane, lanes - W), lanes});
+    }
   }
-  for (Size lane = 0; lane < lanes; lane += W) {
-    job.run(Block<T, W>{arrays, std::min(lane, lanes - W), lanes});
-  }
-}
+};
 
 enum class InstructionSet { kBaseline, kAvx2, kAvx512 };
 
@@ -143,27 +150,31 @@ inline InstructionSet instruction_set() {
 }
 
 #ifdef __x86_64__
-template <class T, class Job>
-__attribute__((target("avx512f,avx512dq,fma"))) void run_avx512(const Job& job,
-                                                                void* const* arrays, Size lanes) {
-  run_blocks<T, 64 / sizeof(T)>(job, arrays, lanes);
+template <class T, class Work>
+__attribute__((target("avx512f,avx512dq,fma"))) void with_avx512(const Work& work) {
+  work.template run<T, 64 / sizeof(T)>();
 }
 
-template <class T, class Job>
-__attribute__((target("avx2,fma"))) void run_avx2(const Job& job, void* const* arrays,
-                                                  Size lanes) {
-  run_blocks<T, 32 / sizeof(T)>(job, arrays, lanes);
+template <class T, class Work>
+__attribute__((target("avx2,fma"))) void with_avx2(const Work& work) {
+  work.template run<T, 32 / sizeof(T)>();
 }
 #endif
+
+// Call `work.run<T, W>` with the widest vectors that there are.
+template <class T, class Work>
+void widest(const Work& work) {
+#ifdef __x86_64__
+  if (instruction_set() == InstructionSet::kAvx512) return with_avx512<T>(work);
+  if (instruction_set() == InstructionSet::kAvx2) return with_avx2<T>(work);
+#endif
+  work.template run<T, 16 / sizeof(T)>();
+}
 
 // Call `job.run` on every problem.
 template <class T, class Job>
 void run(const Job& job, void* const* arrays, Size lanes) {
-#ifdef __x86_64__
-  if (instruction_set() == InstructionSet::kAvx512) return run_avx512<T>(job, arrays, lanes);
-  if (instruction_set() == InstructionSet::kAvx2) return run_avx2<T>(job, arrays, lanes);
-#endif
-  run_blocks<T, 16 / sizeof(T)>(job, arrays, lanes);
+  widest<T>(Blocks<Job>{job, arrays, lanes});
 }
 
 }  // namespace degen

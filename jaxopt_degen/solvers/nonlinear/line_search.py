@@ -152,8 +152,7 @@ def search(
     noise = 10 * eps * jnp.maximum(jnp.abs(here.objective), jnp.abs(mu * here.barrier))
     nearly_feasible = here.infeasibility <= _NEARLY_FEASIBLE * filter.scale
     # The switching rule: steps longer than this promise descent that outweighs the infeasibility.
-    # XLA vectorizes logarithms only in float32, which is precise enough for a rule of thumb.
-    logarithms = [jnp.log(jnp.abs(v).astype(jnp.float32)) for v in (here.infeasibility, slope)]
+    logarithms = [jnp.log(jnp.abs(v)) for v in (here.infeasibility, slope)]
     descent_from = jnp.exp(_INFEASIBILITY_POWER * logarithms[0] - _SLOPE_POWER * logarithms[1])
     descent_from = jnp.where(nearly_feasible & (slope < 0), descent_from, jnp.inf)
     # Far from the origin, as on an unbounded problem, roundoff alone is a large infeasibility.

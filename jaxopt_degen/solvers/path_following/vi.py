@@ -18,7 +18,7 @@ from jaxopt_degen.solvers.path_following.line_search import Trial, backtrack
 from jaxopt_degen.solvers.path_following.state import Move, Setup, State
 from jaxopt_degen.solvers.path_following.step_length import next_gamma, within_neighbourhood
 from jaxopt_degen.solvers.scaling import choose_scaling, probe, unit_scaling
-from jaxopt_degen.trees import max_abs, record, static
+from jaxopt_degen.trees import epsilon, max_abs, record, static
 
 # The paper's constants, within its ranges (14). The order of convergence is 1 + TAU.
 GAMMA_MIN = 1e-4
@@ -66,6 +66,10 @@ _CLEARANCE = 10.0
 
 # A start is moved this far inside its bounds, relative to max(1, |bound|) and to their distance.
 _PUSH = 0.1
+
+# An operator may be huge at the start alone. Scaled down by more than eps to this power, it would
+# look like roundoff near the solution.
+_LEAST_WEIGHT_EXPONENT = 0.5
 
 
 @record
@@ -119,7 +123,8 @@ class VIPathFollowing(PathFollowing):
         scaling = unit_scaling(model, at)
         if self.accelerate:
             scaling = choose_scaling(model, at, model.evaluate(probe(model, x)))
-        units = Units(scaling.objective, jnp.ones_like(x), scaling.rows)
+        weight = jnp.maximum(scaling.objective, epsilon(x) ** _LEAST_WEIGHT_EXPONENT)
+        units = Units(weight, jnp.ones_like(x), scaling.rows)
         frame = Frame.of(model, units, at.rows)
         size = jnp.ones_like(tol)
         if self.accelerate:

@@ -8,6 +8,11 @@ from typing import Any
 
 import numpy as np
 
+_NAMES = """
+    reshape squeeze transpose rev slice broadcast_in_dim concatenate stack unstack split tile pad
+"""
+NAMES = frozenset(_NAMES.split())
+
 
 def rearrange(name: str, params: dict[str, Any], arrays: list[np.ndarray]) -> list[Any] | None:
     """The results of the primitive `name`, or None if it is not one of these."""

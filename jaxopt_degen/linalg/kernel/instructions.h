@@ -1,0 +1,118 @@
+// The instructions of the machine, and what each computes in one lane.
+//
+// A cell holds a number, or an integer of the same width. True is the integer -1 and false is 0.
+
+#pragma once
+
+#include <cmath>
+#include <type_traits>
+
+#include "lanes.h"
+
+namespace degen {
+
+// Applied entry by entry. The number is that of their operands.
+#define MAPS(X)                                                                                \
+  X(copy, 1) X(negate, 1) X(magnitude, 1) X(root, 1) X(to_float, 1) X(add, 2) X(subtract, 2)   \
+  X(multiply, 2) X(divide, 2) X(maximum, 2) X(minimum, 2) X(less, 2) X(at_most, 2) X(equal, 2) \
+  X(both, 2) X(either, 2) X(differ, 2) X(shift_left, 2) X(shift_right, 2) X(add_integers, 2)   \
+  X(subtract_integers, 2) X(multiply_integers, 2) X(less_integers, 2) X(equal_integers, 2)     \
+  X(select, 3)
+
+// Applied to runs of entries, with the map that joins two of them.
+#define FOLDS(X)                                                                          \
+  X(sum, add) X(dot, add) X(product, multiply) X(largest, maximum) X(norm, maximum)       \
+  X(least, minimum) X(all, both) X(any, either) X(sum_integers, add_integers)
+
+// Maps that the C library computes, of one operand or two.
+#define FUNCTIONS(X)                                                                          \
+  X(exp, a) X(exp2, a) X(expm1, a) X(log, a) X(log1p, a) X(sin, a) X(cos, a) X(tan, a)        \
+  X(asin, a) X(acos, a) X(atan, a) X(sinh, a) X(cosh, a) X(tanh, a) X(asinh, a) X(acosh, a)   \
+  X(atanh, a) X(cbrt, a) X(erf, a) X(erfc, a) X(floor, a) X(ceil, a) X(pow, a, b) \
+  X(atan2, a, b) X(fmod, a, b)
+
+#define CONTROL(X) X(jump, 0) X(jump_if_none, 1) X(job, 0)
+
+#define ENUMERATOR(name, ...) name,
+enum class Op : Index { CONTROL(ENUMERATOR) MAPS(ENUMERATOR) FOLDS(ENUMERATOR) FUNCTIONS(ENUMERATOR) end };
+
+// Python finds the number of an instruction by its name here.
+#define NAME(name, ...) #name " "
+constexpr const char* kOpNames = CONTROL(NAME) MAPS(NAME) FOLDS(NAME) FUNCTIONS(NAME);
+
+using Function = double (*)(double, double);
+#define FUNCTION(name, ...) \
+  [](double a, [[maybe_unused]] double b) { return std::name(__VA_ARGS__); },
+constexpr Function kFunctions[] = {FUNCTIONS(FUNCTION)};
+
+// Entry `i` of operand `k` is the cell `base[k] + i * step[k]`. If `indexed`, as a fold always is,
+// it is `base[k] + tables[step[k] + i]`. The `count` results are consecutive cells.
+//
+// - A fold has the edges of its runs at `tables[step[2]]`.
+// - A jump goes to the instruction `result`, always or if its operand is false in every lane.
+// - A job runs the one numbered `result`.
+struct Instruction {
+  Op op;
+  Index count, result, indexed, base[3], step[3];
+};
+
+template <class To, class From>
+INLINE To as(From from) {
+  To to;
+  std::memcpy(&to, &from, sizeof to);
+  return to;
+}
+
+template <class T>
+using Integer = std::conditional_t<sizeof(T) == 8, int64_t, int32_t>;
+
+template <Op op, class T>
+INLINE T in_lane(T a, T b, T c) {
+  using I = Integer<T>;
+  using U = std::make_unsigned_t<I>;  // It wraps around, where `I` would be undefined.
+  [[maybe_unused]] constexpr U kBits = 8 * sizeof(T);
+  [[maybe_unused]] const I i = as<I>(a), j = as<I>(b);
+  [[maybe_unused]] const U u = i, v = j;
+
+  if constexpr (op == Op::copy) return a;
+  if constexpr (op == Op::negate) return -a;
+  if constexpr (op == Op::magnitude) return std::abs(a);
+  if constexpr (op == Op::root) return std::sqrt(a);
+  if constexpr (op == Op::to_float) return i;
+  if constexpr (op == Op::add) return a + b;
+  if constexpr (op == Op::subtract) return a - b;
+  if constexpr (op == Op::multiply) return a * b;
+  if constexpr (op == Op::divide) return a / b;
+  // As in XLA, a NaN on either side is the result.
+  if constexpr (op == Op::maximum) return (a > b) | (a != a) ? a : b;
+  if constexpr (op == Op::minimum) return (a < b) | (a != a) ? a : b;
+  if constexpr (op == Op::less) return as<T>(-I(a < b));
+  if constexpr (op == Op::at_most) return as<T>(-I(a <= b));
+  if constexpr (op == Op::equal) return as<T>(-I(a == b));
+  if constexpr (op == Op::both) return as<T>(u & v);
+  if constexpr (op == Op::either) return as<T>(u | v);
+  if constexpr (op == Op::differ) return as<T>(u ^ v);
+  if constexpr (op == Op::shift_left) return as<T>(u << std::min(v, kBits - 1));
+  if constexpr (op == Op::shift_right) return as<T>(i >> std::min(v, kBits - 1));
+  if constexpr (op == Op::add_integers) return as<T>(u + v);
+  if constexpr (op == Op::subtract_integers) return as<T>(u - v);
+  if constexpr (op == Op::multiply_integers) return as<T>(u * v);
+  if constexpr (op == Op::less_integers) return as<T>(-I(i < j));
+  if constexpr (op == Op::equal_integers) return as<T>(-I(i == j));
+  if constexpr (op == Op::select) return as<T>((u & v) | (~u & as<U>(c)));
+}
+
+// GCC vectorizes this loop. It would take apart a comparison of vectors that is written as one.
+template <Op op, class T, int W, class V = typename Vector<T, W>::Type>
+INLINE V compute(V a, V b, V c) {
+  T x[W], y[W], z[W];
+  std::memcpy(x, &a, sizeof a);
+  std::memcpy(y, &b, sizeof b);
+  std::memcpy(z, &c, sizeof c);
+#pragma GCC unroll 1
+  for (int k = 0; k < W; ++k) x[k] = in_lane<op>(x[k], y[k], z[k]);
+  std::memcpy(&a, x, sizeof a);
+  return a;
+}
+
+}  // namespace degen

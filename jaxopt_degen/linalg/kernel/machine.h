@@ -1,0 +1,188 @@
+// A machine that runs a whole solve, for a few problems at a time. See machine/ in Python.
+//
+// Its memory is a row of cells, and a cell has one lane for each of those problems. So every
+// instruction is a loop over whole vectors, and the problems stay in the cache until they are done.
+
+#pragma once
+
+#include <atomic>
+
+#include "program.h"
+
+namespace degen {
+
+// A cell is `R` vectors of `W` lanes.
+template <class T, int W, int R>
+struct Machine {
+  using V = typename Vector<T, W>::Type;
+  static constexpr int kLanes = W * R;
+
+  // Below this length, a loop is over before anything that would speed it up has paid.
+  static constexpr Size kShort = 8;
+
+  const Program& program;
+  V* cells;
+
+  INLINE T* lanes(Size cell) const { return reinterpret_cast<T*>(cells + cell * R); }
+
+  // The first of these is 0 unless all lanes are true, and the second unless some are.
+  INLINE std::pair<Integer<T>, Integer<T>> vote(Size cell) const {
+    Integer<T> truths[kLanes], all = -1, any = 0;
+    std::memcpy(truths, lanes(cell), sizeof truths);
+    for (const auto truth : truths) all &= truth, any |= truth;
+    return {all, any};
+  }
+
+  template <Op op>
+  static INLINE V apply(Op which, V a, V b, V c) {
+    if constexpr (op != Op::end) {
+      return compute<op, T, W>(a, b, c);
+    } else {
+      T first[W], second[W];
+      std::memcpy(first, &a, sizeof a);
+      std::memcpy(second, &b, sizeof b);
+      const Function function = kFunctions[Index(which) - Index(Op::exp)];
+      for (int k = 0; k < W; ++k) first[k] = function(first[k], second[k]);
+      std::memcpy(&a, first, sizeof a);
+      return a;
+    }
+  }
+
+  // `Op::end` stands for all of the library's functions.
+  template <Op op, int kOperands>
+  INLINE void map(const Instruction& in) const {
+    constexpr int kSecond = kOperands > 1 ? 1 : 0, kThird = kOperands > 2 ? 2 : 0;
+    const V *a = cells + Size{in.base[0]} * R, *b = cells + Size{in.base[kSecond]} * R;
+    const V* c = cells + Size{in.base[kThird]} * R;
+    const Size p = in.step[0], q = in.step[kSecond], s = in.step[kThird];
+    V *out = cells + Size{in.result} * R, *end = out + Size{in.count} * R;
+    if (in.indexed) {
+      for (const Index* t = program.tables.data; out < end; out += R, ++t) {
+        for (Size r = 0; r < R; ++r) {
+          out[r] = apply<op>(in.op, a[r + Size{t[p]} * R], b[r + Size{t[q]} * R], c[r + Size{t[s]} * R]);
+        }
+      }
+      return;
+    }
+    if (op == Op::select && p == 0 && in.count >= kShort) {
+      const auto [all, any] = vote(in.base[0]);
+      if (all || !any) {
+        const V* from = all ? b : c;
+        const Size step = all ? q : s;
+        if (from == out && step == 1) return;
+        for (; out < end; out += R, from += step * R) {
+          for (Size r = 0; r < R; ++r) out[r] = from[r];
+        }
+        return;
+      }
+    }
+    for (; out < end; out += R, a += p * R, b += q * R, c += s * R) {
+      for (Size r = 0; r < R; ++r) out[r] = apply<op>(in.op, a[r], b[r], c[r]);
+    }
+  }
+
+  template <Op op>
+  static INLINE V term(const V* a, const V* b, Size i, Size j) {
+    if constexpr (op == Op::dot) return a[i * R] * b[j * R];
+    return op == Op::norm ? compute<Op::magnitude, T, W>(a[i * R], V{}, V{}) : a[i * R];
+  }
+
+  template <Op op, Op kJoin>
+  INLINE void fold(const Instruction& in) const {
+    constexpr int kSecond = op == Op::dot, kSums = 4;  // Several sums, so none waits on the last.
+    const Index* tables = program.tables.data;
+    const Index *i = tables + in.step[0], *j = tables + in.step[kSecond], *edges = tables + in.step[2];
+    for (Size r = 0; r < R; ++r) {
+      const V *a = cells + Size{in.base[0]} * R + r, *b = cells + Size{in.base[kSecond]} * R + r;
+      V* out = cells + Size{in.result} * R + r;
+      for (Size run = 0, runs = in.count; run < runs; ++run) {
+        Size t = edges[run];
+        const Size end = edges[run + 1];
+        V sum = term<op>(a, b, i[t], j[t]);
+        if (end - t >= kShort) {
+          V sums[kSums] = {sum};
+#pragma GCC unroll 4
+          for (int k = 1; k < kSums; ++k) sums[k] = term<op>(a, b, i[t + k], j[t + k]);
+          for (t += kSums; t + kSums <= end; t += kSums) {
+#pragma GCC unroll 4
+            for (int k = 0; k < kSums; ++k) {
+              sums[k] = compute<kJoin, T, W>(sums[k], term<op>(a, b, i[t + k], j[t + k]), V{});
+            }
+          }
+          sum = compute<kJoin, T, W>(compute<kJoin, T, W>(sums[0], sums[1], V{}),
+                                     compute<kJoin, T, W>(sums[2], sums[3], V{}), V{});
+        } else {
+          ++t;
+        }
+        for (; t < end; ++t) sum = compute<kJoin, T, W>(sum, term<op>(a, b, i[t], j[t]), V{});
+        out[run * R] = sum;
+      }
+    }
+  }
+
+  INLINE void execute() const {
+    const Instruction *const begin = program.instructions, *const end = begin + program.length;
+    for (const Instruction* next = begin; next < end;) {
+      const Instruction& in = *next++;
+      switch (in.op) {
+#define MAP(name, operands) \
+  case Op::name: map<Op::name, operands>(in); break;
+        MAPS(MAP)
+#define FOLD(name, join) \
+  case Op::name: fold<Op::name, Op::join>(in); break;
+        FOLDS(FOLD)
+        case Op::jump: next = begin + in.result; break;
+        case Op::jump_if_none: next = vote(in.base[0]).second ? next : begin + in.result; break;
+        case Op::job: program.jobs[in.result](lanes(0), kLanes); break;
+        default: map<Op::end, 2>(in);
+      }
+    }
+  }
+
+  // Solve problems until none is left. Spare lanes repeat the last one.
+  INLINE void drain(std::atomic<Size>& issued) const {
+    for (Size first; (first = issued.fetch_add(kLanes)) < program.count;) {
+      const Size used = std::min<Size>(kLanes, program.count - first);
+      for (const Port& port : program.inputs) {
+        const T* rows[kLanes];
+        for (Size k = 0; k < kLanes; ++k) {
+          rows[k] = static_cast<T*>(port.data) + (first + std::min(k, used - 1)) * port.pitch;
+        }
+        T* to = lanes(port.cell);
+        for (Size i = 0, size = port.size; i < size; ++i) {
+          for (Size k = 0; k < kLanes; ++k) std::memcpy(to++, rows[k] + i, sizeof(T));
+        }
+      }
+      execute();
+      for (const Port& port : program.outputs) {
+        T* to = static_cast<T*>(port.data) + first * port.size;
+        for (Size k = 0; k < used; ++k) {
+          for (Size i = 0; i < port.size; ++i) std::memcpy(to++, lanes(port.cell + i) + k, sizeof(T));
+        }
+      }
+    }
+  }
+};
+
+// The job that is a whole program. A single problem gets a single lane.
+struct Drain {
+  static constexpr Size kCellBytes = kCacheLine;
+
+  const Program& program;
+  std::atomic<Size>& issued;
+
+  template <class T, int W, int R>
+  INLINE void with() const {
+    // The jobs of the program use the scratch memory of `T` themselves.
+    char* memory = scratch<char>(program.cells * W * R * sizeof(T));
+    Machine<T, W, R>{program, reinterpret_cast<typename Vector<T, W>::Type*>(memory)}.drain(issued);
+  }
+
+  template <class T, int W>
+  INLINE void run() const {
+    if (program.count == 1) return with<T, 1, 1>();
+    with<T, W, kCellBytes / (W * sizeof(T))>();
+  }
+};
+
+}  // namespace degen

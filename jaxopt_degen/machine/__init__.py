@@ -1,0 +1,10 @@
+"""Run a function of one problem in the kernel's vector machine, where it can.
+
+XLA makes a few hundred loops of a solver's step. It takes seconds to compile them, launches each
+through its runtime, and vectorizes few of them well. Here the jaxpr becomes a program that the
+kernel interprets for a vector of problems at a time, from the start of a solve to its end.
+"""
+
+from jaxopt_degen.machine.primitive import run
+
+__all__ = ["run"]

@@ -1,0 +1,99 @@
+"""What the compiler knows about the machine's instructions, which are in instructions.h."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Cells = np.ndarray
+"""The numbers of the cells that hold an array's entries, in its shape."""
+
+# The cells of the constants that identities are about. ZERO is also the integer 0, and false.
+ZERO, ONE, TRUE = range(3)
+
+
+class Declined(Exception):
+    """The machine cannot run this function, or XLA would run it better. The message says why."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Map:
+    """An instruction that is applied entry by entry.
+
+    Attributes:
+        evaluate: The same in NumPy, for constants.
+        on_integers: Whether its operands are integers or truths.
+        neutral: The constant that leaves the other operand as it is.
+        absorbing: The constant that is the result whatever the other operand is.
+        commutes: If not, `neutral` is so as the second operand and `absorbing` as the first.
+    """
+
+    evaluate: Callable[..., Any] | None
+    on_integers: bool = False
+    neutral: int | None = None
+    absorbing: int | None = None
+    commutes: bool = True
+
+
+def _quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return (a - np.fmod(a, b)) // b
+
+
+MAPS = {
+    "copy": Map(None),
+    "negate": Map(np.negative),
+    "magnitude": Map(np.abs),
+    "root": Map(np.sqrt),
+    "add": Map(np.add, neutral=ZERO),
+    "subtract": Map(np.subtract, neutral=ZERO, commutes=False),
+    # Dropping products with 0 is what removes the zeros from Jacobians and Hessians.
+    "multiply": Map(np.multiply, neutral=ONE, absorbing=ZERO),
+    "divide": Map(np.divide, neutral=ONE, absorbing=ZERO, commutes=False),
+    "maximum": Map(np.maximum),
+    "minimum": Map(np.minimum),
+    "less": Map(np.less),
+    "at_most": Map(np.less_equal),
+    "equal": Map(np.equal),
+    "to_float": Map(lambda a: a.astype(float), True),
+    "both": Map(np.bitwise_and, True, neutral=TRUE, absorbing=ZERO),
+    "either": Map(np.bitwise_or, True, neutral=ZERO, absorbing=TRUE),
+    "differ": Map(np.bitwise_xor, True, neutral=ZERO),
+    "shift_left": Map(np.left_shift, True),
+    "shift_right": Map(np.right_shift, True),
+    "add_integers": Map(np.add, True, neutral=ZERO),
+    "subtract_integers": Map(np.subtract, True, neutral=ZERO, commutes=False),
+    "multiply_integers": Map(np.multiply, True, absorbing=ZERO),
+    "less_integers": Map(np.less, True),
+    "equal_integers": Map(np.equal, True),
+    "select": Map(None),
+    "pow": Map(np.power),
+    "atan2": Map(np.arctan2),
+    "fmod": Map(np.fmod),
+    # The machine has none of these three, so they serve for constants alone.
+    "to_integer": Map(lambda a: a.astype(int)),
+    "quotient": Map(_quotient, True),
+    "remainder": Map(np.fmod, True),
+}
+
+# Functions of the C library that have the name of their primitive.
+_FUNCTION_NAMES = """
+    exp exp2 expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh cbrt erf
+    erfc floor ceil
+"""
+FUNCTIONS = tuple(_FUNCTION_NAMES.split())
+MAPS |= {name: Map(getattr(np, name, None)) for name in FUNCTIONS}
+
+# For each instruction that is applied to runs of entries: the map that joins two entries, and the
+# result for none.
+FOLDS: dict[str, tuple[str, Any]] = {
+    "sum": ("add", 0.0),
+    "dot": ("add", 0.0),
+    "product": ("multiply", 1.0),
+    "largest": ("maximum", -np.inf),
+    "norm": ("maximum", 0.0),
+    "least": ("minimum", np.inf),
+    "all": ("both", True),
+    "any": ("either", False),
+    "sum_integers": ("add_integers", 0),
+}

@@ -1,0 +1,166 @@
+"""From a jaxpr to a graph. A branch, or a turn of a loop, runs if any lane needs it."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from jaxopt_degen.machine import elementwise, indexing, reductions
+from jaxopt_degen.machine.algebra import apply
+from jaxopt_degen.machine.graph import Graph, Node
+from jaxopt_degen.machine.opcodes import TRUE, ZERO, Cells, Declined
+from jaxopt_degen.tracing import rearranging
+from jaxopt_degen.tracing.equations import CALLS, needed, scan_groups
+
+_OWN = {"iota", "cond", "while", "scan", "platform_index"}
+_KNOWN = _OWN.union(CALLS, rearranging.NAMES, elementwise.NAMES, indexing.NAMES, reductions.NAMES)
+
+# Scans are written out. Beyond this many equations, that takes longer than XLA does.
+_MOST_EQUATIONS = 40_000
+
+# XLA's cost of launching a loop is nothing beside one this long.
+_LARGEST_ARRAY = 2**16
+
+_DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
+
+
+def screen(jaxpr: Any) -> int:
+    """Decline what can be at a glance, and otherwise count the equations."""
+    count = 0
+    for equation in needed(jaxpr):
+        name = equation.primitive.name
+        if name not in _KNOWN:
+            raise Declined(f"it has {name}, which the machine lacks")
+        for atom in (*equation.invars, *equation.outvars):
+            aval: Any = atom.aval
+            if getattr(aval, "dtype", None) not in _DTYPES:
+                raise Declined(f"it has values of type {aval}")
+            if aval.size > _LARGEST_ARRAY:
+                raise Declined("it has large arrays")
+        inner = sum(map(screen, jaxprs_in_params(equation.params)))
+        count += inner * equation.params.get("length", 1) or 1
+    if count > _MOST_EQUATIONS:
+        raise Declined("it is too long")
+    return count
+
+
+def translate(graph: Graph, closed: Any, live: Cells, inputs: Sequence[Cells]) -> list[Cells]:
+    """The results of a jaxpr. They mean nothing in lanes that are not `live`."""
+    jaxpr, constants = (
+        (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
+    )
+    known = dict(zip(jaxpr.constvars, map(graph.constant, constants), strict=True))
+    known.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> Cells:
+        if isinstance(atom, Literal):
+            return graph.constant(np.asarray(atom.val, atom.aval.dtype))
+        return known[atom]
+
+    for equation in needed(jaxpr):
+        results = _equation(graph, equation, live, [read(atom) for atom in equation.invars])
+        known.update(zip(equation.outvars, map(np.asarray, results), strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _equation(graph: Graph, equation: JaxprEqn, live: Cells, operands: list[Cells]) -> list[Cells]:
+    name, params = equation.primitive.name, equation.params
+    if name in elementwise.NAMES:
+        return [elementwise.translate(graph, equation, operands)]
+    if name in CALLS:
+        return translate(graph, params[CALLS[name]], live, operands)
+    if name in reductions.NAMES:
+        return reductions.translate(graph, equation, operands)
+    if name in indexing.NAMES:
+        return [indexing.translate(graph, equation, operands)]
+    match name:
+        case "cond":
+            return _cond(graph, params["branches"], live, operands[0], operands[1:])
+        case "while":
+            return _while(graph, params, live, operands)
+        case "scan":
+            return _scan(graph, equation, live, operands)
+        case "iota":
+            numbers = np.indices(params["shape"], params["dtype"], True)[params["dimension"]]
+            return [np.broadcast_to(graph.constant(numbers), params["shape"])]
+        case "platform_index":
+            suits = [names is None or "cpu" in names for names in params["platforms"]]
+            return [graph.constant(suits.index(True))]
+    return rearranging.rearrange(name, params, operands) or []
+
+
+def _cond(
+    graph: Graph, branches: Sequence[ClosedJaxpr], live: Cells, index: Cells, operands: list[Cells]
+) -> list[Cells]:
+    chosen = [
+        apply(graph, "equal_integers", index, graph.constant(k)) for k in range(len(branches))
+    ]
+    possible = [k for k, truth in enumerate(chosen) if truth != ZERO]
+    # The shortest branch always runs. It is the one that does nothing, if there is one.
+    usual, *others = sorted(possible, key=lambda k: len(branches[k].jaxpr.eqns))
+    results = translate(graph, branches[usual], apply(graph, "both", live, chosen[usual]), operands)
+    for k in others:
+        lanes, changes = apply(graph, "both", live, chosen[k]), []
+        with graph.region(lanes):
+            for old, new in zip(
+                results, translate(graph, branches[k], lanes, operands), strict=True
+            ):
+                changes.append(old.copy())
+                if (differs := old != new).any():
+                    variable = graph.variable(old[differs], outside=True)
+                    graph.assign(variable, lanes, new[differs])
+                    changes[-1][differs] = variable.cells
+        results = changes
+    return results
+
+
+def _while(graph: Graph, params: dict[str, Any], live: Cells, operands: list[Cells]) -> list[Cells]:
+    a, b = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+    def continues(lanes: Cells, carry: list[Cells]) -> Cells:
+        (truth,) = translate(graph, params["cond_jaxpr"], lanes, operands[:a] + carry)
+        return apply(graph, "both", lanes, truth)
+
+    going = graph.variable(continues(live, operands[b:]))
+    variables = list(map(graph.variable, operands[b:]))
+    carry = [v.cells.reshape(start.shape) for v, start in zip(variables, operands[b:], strict=True)]
+    lanes = going.cells.reshape(())
+    with graph.region(lanes, [*variables, going]):
+        following = translate(graph, params["body_jaxpr"], lanes, operands[a:b] + carry)
+        _update(graph, [*variables, going], [*following, continues(lanes, following)], lanes)
+    return carry
+
+
+def _update(graph: Graph, variables: list[Node], values: list[Cells], lanes: Cells) -> None:
+    """Assign to all variables at once, though one's new value may be another's old one."""
+    changes = []
+    for variable, value in zip(variables, values, strict=True):
+        if not np.array_equal(variable.cells, value.ravel()):
+            overwritten = not set(variables).isdisjoint(graph.sources([value.ravel()]))
+            changes.append((variable, graph.variable(value).cells if overwritten else value))
+    for variable, value in changes:
+        graph.assign(variable, lanes, value)
+
+
+def _scan(graph: Graph, equation: JaxprEqn, live: Cells, operands: list[Cells]) -> list[Cells]:
+    params, (shared, carried) = equation.params, scan_groups(equation)
+    carry, sliced = operands[shared : shared + carried], operands[shared + carried :]
+    shapes: list[Any] = [variable.aval for variable in equation.outvars[carried:]]
+    stacked = [np.zeros(aval.shape, np.int64) for aval in shapes]
+    body = functools.partial(translate, graph, params["jaxpr"], live)
+    for k in range(params["length"])[:: -1 if params["reverse"] else 1]:
+        results = body(operands[:shared] + carry + [cells[k, ...] for cells in sliced])
+        carry = results[:carried]
+        for whole, part in zip(stacked, results[carried:], strict=True):
+            whole[k] = part
+    return carry + stacked
+
+
+def whole_program(graph: Graph, closed: ClosedJaxpr) -> tuple[list[Node], list[Cells]]:
+    """The nodes that take a jaxpr's inputs, and the consecutive cells that hold its outputs."""
+    avals: list[Any] = closed.in_avals
+    inputs = [graph.input(aval.size) for aval in avals]
+    arrays = [node.cells.reshape(aval.shape) for node, aval in zip(inputs, avals, strict=True)]
+    return inputs, list(map(graph.contiguous, translate(graph, closed, np.array(TRUE), arrays)))
