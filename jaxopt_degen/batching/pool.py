@@ -14,7 +14,7 @@ from jaxopt_degen import machine
 from jaxopt_degen.batching.lanes import Lanes
 from jaxopt_degen.linalg.dense import suits_kernel
 from jaxopt_degen.solvers.loop import Loop, Outcome, Run, Task
-from jaxopt_degen.trees import record
+from jaxopt_degen.trees import blank, record
 
 # A CPU's pool holds about this many matrix entries, so that an iteration stays in the L2 cache.
 _CPU_ENTRIES = 2**15
@@ -47,7 +47,12 @@ def pooled(loop: Loop, task: Task) -> Outcome:
     def drain(count: int, varies: tuple[Task], batch: tuple[Task]) -> Outcome:
         return _drain(loop, count, *varies, *batch)
 
-    return machine.run(loop, task, batched=drain)
+    def solve(task: Task) -> Outcome:
+        run = functools.partial(jax.jit(loop.__call__), task)  # Traced once, for both its uses.
+        nothing = blank(run)
+        return lax.cond(task.max_iter == PADDING, lambda: nothing, run)
+
+    return machine.run(solve, task, batched=drain)
 
 
 @record

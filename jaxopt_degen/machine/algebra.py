@@ -42,12 +42,12 @@ def _known(graph: Graph, opcode: str, table: Cells) -> Cells:
             result = np.where(b == rule.neutral, a, result)
         if rule.absorbing is not None:
             result = np.where(a == rule.absorbing, a, result)
-    constant = constant.all(axis=0)
-    if rule.evaluate and constant.any():
-        bits = graph.bits[table[:, constant]]
+    decided = constant.all(axis=0)
+    if rule.evaluate and decided.any():
+        bits = graph.bits[table[:, decided]]
         with np.errstate(all="ignore"):
             values = rule.evaluate(*(bits if rule.on_integers else bits.view(graph.dtype)))
-            result[constant] = graph.constant(values)
+            result[decided] = graph.constant(values)
     return result
 
 
@@ -62,8 +62,8 @@ def _pieces(table: Cells) -> list[Cells]:
 def _computed(graph: Graph, opcode: str, table: Cells) -> Cells:
     size = table.shape[1]
     if size > 1 and np.all(table == table[:, :1]):
-        return graph.compute(opcode, table[:, :1], 1).repeat(size)
-    return graph.compute(opcode, table, size)
+        return graph.compute(opcode, list(table[:, :1]), 1).repeat(size)
+    return graph.compute(opcode, list(table), size)
 
 
 def fold(graph: Graph, opcode: str, runs: np.ndarray, count: int, *operands: Cells) -> Cells:
@@ -87,7 +87,7 @@ def fold(graph: Graph, opcode: str, runs: np.ndarray, count: int, *operands: Cel
         if table.max() < CONSTANTS:
             result[lengths > 1] = _of_constants(graph, opcode, join, table, edges)
         else:
-            result[lengths > 1] = graph.compute(opcode, table, edges.size - 1, edges)
+            result[lengths > 1] = graph.compute(opcode, list(table), edges.size - 1, edges)
     return result
 
 
@@ -103,7 +103,7 @@ def _of_constants(graph: Graph, opcode: str, join: str, table: Cells, edges: np.
 def _fused(graph: Graph, opcode: str, table: Cells) -> tuple[str, Cells]:
     """Let a sum of products, or a maximum of magnitudes, read the operands of those."""
     inner = {"sum": "multiply", "largest": "magnitude"}.get(opcode)
-    sources = graph.sources(table) if inner else []
+    sources = graph.sources(list(table)) if inner else []
     makers = [node for node in sources if node.opcode == inner]
     (cells, *_) = table
     if not makers:

@@ -24,12 +24,12 @@ def translate(graph: Graph, equation: JaxprEqn, operands: list[Cells]) -> Cells:
     if result.size == 0 or array.size == 0:
         return np.zeros(result.shape, np.int64)
     if name.startswith("dynamic"):
-        axes, updates = tuple(range(array.ndim)), operands[1 : len(operands) - array.ndim]
+        axes, update = tuple(range(array.ndim)), operands[1 : len(operands) - array.ndim]
         numbers = lax.GatherDimensionNumbers(axes, (), axes)
-        starts = np.array(operands[1 + len(updates) :], np.int64)
-        sizes = updates[0].shape if updates else result.shape
+        starts = np.array(operands[1 + len(update) :], np.int64)
+        sizes = update[0].shape if update else result.shape
         places, _ = _places(graph, array.shape, starts, numbers, sizes)
-        return _put(graph, array, places, *updates) if updates else _take(graph, array, places)
+        return _put(graph, array, places, update[0]) if update else _take(graph, array, places)
 
     drops = params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
     numbers = params["dimension_numbers"]

@@ -59,7 +59,9 @@ def run(function: Callable[..., PyTree], *args: PyTree, batched: Batched | None 
 
     def flat(count: int, varies: Sequence[bool], arrays: Sequence[Array]) -> list[Array]:
         assert batched is not None
-        return jax.tree.leaves(batched(count, *map(structure.unflatten, (varies, arrays))))
+        return jax.tree.leaves(
+            batched(count, *(jax.tree.unflatten(structure, a) for a in (varies, arrays)))
+        )
 
     jaxpr = jax.make_jaxpr(explicit)(*operands) if traced else closed
     dtypes = (leaf.dtype for leaf in jax.tree.leaves(shapes))

@@ -38,6 +38,7 @@ def translate(graph: Graph, equation: JaxprEqn, operands: list[Cells]) -> list[C
     """The results of a primitive in `NAMES`."""
     name, params, first = equation.primitive.name, equation.params, operands[0]
     result: Any = equation.outvars[0].aval
+    given: list[Any] = [atom.aval for atom in equation.invars]
     check_precision(graph, result, operands)
     kind = result.dtype.kind
     if name == PRIMITIVE_NAME:
@@ -49,7 +50,7 @@ def translate(graph: Graph, equation: JaxprEqn, operands: list[Cells]) -> list[C
                 graph, _RUNNING[name], kind, {}, along[:-reach], along[reach:]
             )
         return [np.moveaxis(along[:: -1 if params["reverse"] else 1], 0, params["axis"])]
-    if name == "dot_general" and all(atom.aval.dtype.kind == "f" for atom in equation.invars):
+    if name == "dot_general" and all(aval.dtype.kind == "f" for aval in given):
         return [_dot(graph, params["dimension_numbers"], *operands)]
     if (name, kind) not in _FOLDS:
         raise Declined(f"it has {name} of a kind that the machine lacks")
@@ -90,8 +91,8 @@ def _dot(graph: Graph, dimensions: Any, left: Cells, right: Cells) -> Cells:
 def _operation(graph: Graph, operation: Any, batched: bool, operands: list[Cells]) -> list[Cells]:
     if batched:
         problems = zip(*(np.moveaxis(cells, -1, 0) for cells in operands), strict=True)
-        results = [_operation(graph, operation, False, list(each)) for each in problems]
-        return [np.stack(each, -1) for each in zip(*results, strict=True)]
+        each_one = [_operation(graph, operation, False, list(each)) for each in problems]
+        return [np.stack(each, -1) for each in zip(*each_one, strict=True)]
     first, shapes = operands[0], operation.shapes(*(cells.shape for cells in operands))
     match operation:
         case sparse.Take():
@@ -104,5 +105,6 @@ def _operation(graph: Graph, operation: Any, batched: bool, operands: list[Cells
             return [fold(graph, "dot", targets, shapes[0][0], first, operands[1][sources])]
         case dense.Product():
             return [_dot(graph, (([int(not operation.transposed)], [0]), ([], [])), *operands)]
-    results = job(graph, Job(*operation.native(), list(map(math.prod, shapes))), operands)
+    name, indices = operation.native()
+    results = job(graph, Job(name, indices, list(map(math.prod, shapes))), operands)
     return [cells.reshape(shape) for cells, shape in zip(results, shapes, strict=True)]

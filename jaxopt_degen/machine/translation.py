@@ -56,7 +56,8 @@ def translate(graph: Graph, closed: Any, live: Cells, inputs: Sequence[Cells]) -
 
     def read(atom: Any) -> Cells:
         if isinstance(atom, Literal):
-            return graph.constant(np.asarray(atom.val, atom.aval.dtype))
+            aval: Any = atom.aval
+            return graph.constant(np.asarray(atom.val, aval.dtype))
         return known[atom]
 
     for equation in needed(jaxpr):
@@ -99,7 +100,7 @@ def _cond(
     ]
     possible = [k for k, truth in enumerate(chosen) if truth != ZERO]
     # The shortest branch always runs. It is the one that does nothing, if there is one.
-    usual, *others = sorted(possible, key=lambda k: len(branches[k].jaxpr.eqns))
+    usual, *others = sorted(possible, key=lambda k: screen(branches[k].jaxpr))
     results = translate(graph, branches[usual], apply(graph, "both", live, chosen[usual]), operands)
     for k in others:
         lanes, changes = apply(graph, "both", live, chosen[k]), []
