@@ -187,6 +187,16 @@ def test_a_large_sparse_problem_has_operators_for_jacobians():
     close(jacobian.T @ result.v[0], -result.grad, 1e-6)
 
 
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_numpy_data_keep_their_digits_and_still_serve_float32_code(wrap):
+    data = np.arange(3) / 7
+    distance = wrap(lambda x: jnp.sum((x - data) ** 2))
+    for _ in range(2):
+        close(jax.jit(jax.grad(distance))(data + 1), 2, 1e-6)
+        close(minimize(distance, np.zeros(3), jac=jax.grad(distance)).x, data, 1e-13)
+    assert jax.jit(lambda x: x - data)(jnp.ones(3)).dtype == np.float32
+
+
 def with_gradient(x):
     return rosen(x), jax.grad(rosen)(x)
 

@@ -1,8 +1,9 @@
 """Check the arguments that state a problem to SciPy, and bring their many forms to one."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -23,6 +24,20 @@ TRACED = (
 )
 
 _DIFFERENCES = ("2-point", "3-point", "cs")
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """SciPy's users expect it. Their callbacks and derivatives keep their own precision."""
+
+    @functools.wraps(function)
+    def widened(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return widened
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,12 +67,14 @@ class Statement:
     Attributes:
         terms: The objective, and then the constraints.
         box: The lower and upper bounds, or None if there are none.
+        widened: Whether the caller computes in float32.
         unmet: A warning for each thing that was asked for and will not be done.
     """
 
     terms: list[Term]
     x0: np.ndarray
     box: tuple[np.ndarray, np.ndarray] | None
+    widened: bool
     unmet: list[str]
 
 
@@ -75,7 +92,8 @@ def read_statement(
         terms.append(_constraint(f"constraints[{index}]", constraint, start.size, unmet))
     for term in terms:
         check_function(term.function, term.name)
-    return Statement(terms, start, None if bounds is None else _box(bounds, start.size), unmet)
+    box = None if bounds is None else _box(bounds, start.size)
+    return Statement(terms, start, box, not jax.config.read("jax_enable_x64"), unmet)
 
 
 def _start(x0: Any) -> np.ndarray:

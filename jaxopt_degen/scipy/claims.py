@@ -11,10 +11,10 @@ from jaxopt_degen.scipy.arguments import Statement, Term
 from jaxopt_degen.scipy.translation import Translation
 
 # Loose enough for a derivative that is itself a difference, or computed in float32.
-_RELATIVE = 1e-4
+_RELATIVE = 1e-3
 
-# Below this share of the function's value, a derivative is roundoff.
-_ABSOLUTE = 1e-9
+# Below this share of the function's value, a derivative is the roundoff of float32.
+_ABSOLUTE = 1e-6
 
 
 def mistakes(statement: Statement, problem: Translation, x: np.ndarray) -> Iterator[str]:

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import jax
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jaxopt_degen.scipy import claims, result
@@ -62,12 +61,9 @@ def minimize(
     statement = read_statement(fun, x0, args, jac, hess, hessp, bounds, constraints)
     listener = None if callback is None else _listener(callback, chosen)
     _warn([*chosen.unmet, *statement.unmet])
-    # SciPy's users expect float64, and its tolerances mean nothing in float32.
-    with jax.enable_x64(True):
-        problem = translate(statement, chosen.sparsity)
-        outcome = _run(statement, problem, chosen, listener)
-        mistakes = list(claims.mistakes(statement, problem, outcome.x))
-    _warn(mistakes)
+    problem = translate(statement, chosen.sparsity)
+    outcome = _run(statement, problem, chosen, listener)
+    _warn(claims.mistakes(statement, problem, outcome.x))
     if chosen.verbosity > 0:
         print(result.summary(outcome))
     return outcome
@@ -111,15 +107,13 @@ def _listener(callback: Callable[..., Any], chosen: Options) -> Callable[[Optimi
         signature = inspect.signature(lambda x: None)
     by_name = set(signature.parameters) == {"intermediate_result"}
     with_state = _takes(signature, 2) and (chosen.is_trust_constr or not _takes(signature, 1))
-    callers_precision = jax.config.read("jax_enable_x64")
 
     def listen(state: OptimizeResult) -> bool:
         try:
-            with jax.enable_x64(callers_precision):
-                if by_name:
-                    answer = callback(intermediate_result=state)
-                else:
-                    answer = callback(state.x, state) if with_state else callback(state.x)
+            if by_name:
+                answer = callback(intermediate_result=state)
+            else:
+                answer = callback(state.x, state) if with_state else callback(state.x)
         except StopIteration:
             return True
         # Only trust-constr listens to what its callbacks return.

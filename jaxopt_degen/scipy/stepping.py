@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.model import Point
-from jaxopt_degen.scipy.arguments import TRACED
+from jaxopt_degen.scipy.arguments import TRACED, in_float64
 from jaxopt_degen.settings import Settings, check_settings
 from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.solve import flattening
@@ -35,6 +35,7 @@ class Reached:
 class Stepper:
     """The loop of `jd.solve`, in calls that take one step or all of them with the same code."""
 
+    @in_float64
     def __init__(
         self, problem: Problem, solver: Solver | None, tol: Any, max_iter: Any, verbose: bool
     ) -> None:
@@ -44,6 +45,7 @@ class Stepper:
         self._tiny = build.outputs.model.is_tiny
         self._call(_start)
 
+    @in_float64
     def _call(self, function: Any, *args: Any) -> None:
         self._run, *points = quickly_compiled(function, self._tiny)(*self._given, *args)
         if isinstance(self._run.outcome.status, jax.core.Tracer):

@@ -15,8 +15,9 @@ from jaxopt_degen.problems.functions import call
 from jaxopt_degen.problems.layout import ravel
 from jaxopt_degen.problems.model import INFINITY
 from jaxopt_degen.problems.nlp import NLP
-from jaxopt_degen.scipy.arguments import TRACED, Statement, Term
+from jaxopt_degen.scipy.arguments import TRACED, Statement, Term, in_float64
 from jaxopt_degen.tracing.compilation import quickly_compiled
+from jaxopt_degen.tracing.conversions import call_in_isolation
 from jaxopt_degen.tracing.program import Program, trace
 from jaxopt_degen.trees import record, static
 
@@ -35,6 +36,7 @@ class _Function:
 
     Attributes:
         args: None stands for each of `floats`.
+        widened: Whether the user's own code runs in float32.
     """
 
     floats: list[Any]
@@ -42,8 +44,12 @@ class _Function:
     function: _Untraced = static()
     args: tuple[_Untraced | None, ...] = static()
     with_gradient: bool = static()
+    widened: bool = static()
 
     def __call__(self, x: Array) -> Array:
+        return call_in_isolation(_Function._rows, self, x) if self.widened else self._rows(x)
+
+    def _rows(self, x: Array) -> Array:
         supply = iter(self.floats)
         args = tuple(next(supply) if arg is None else arg.value for arg in self.args)
         return ravel(call(self._value, self.name, x, args), x.dtype)
@@ -92,13 +98,11 @@ class Translation:
     sides: tuple[np.ndarray, np.ndarray, np.ndarray]
     box: tuple[np.ndarray, np.ndarray] | None
 
+    @in_float64
     def probe(self, x: np.ndarray, direction: Any = 0.0, weights: Any = 0.0) -> "Probe":
         """All values at `x`, and products with their derivatives."""
         direction, weights = direction + np.zeros(x.size), weights + np.zeros(self.lb.size)
-        with jax.enable_x64(True):  # A Jacobian in the result may call this at any time.
-            found = quickly_compiled(_probe, False)(
-                self.program, self.floats, x, direction, weights
-            )
+        found = quickly_compiled(_probe, False)(self.program, self.floats, x, direction, weights)
         return jax.tree.map(np.array, found)
 
     def spread(self, weights: Any, block: slice) -> np.ndarray:
@@ -134,6 +138,7 @@ def _probe(
     return Probe(values, slopes, gradient, curvature)
 
 
+@in_float64
 def translate(statement: Statement, sparsity: Any) -> Translation:
     functions, program = _trace_terms(statement)
     sizes = [output.size for output in program.outputs]
@@ -210,6 +215,7 @@ def _traced(
             _Untraced(id(term.function), term.function),
             tuple(None if is_data(arg) else _Untraced(id(arg), arg) for arg in term.args),
             term.with_gradient,
+            statement.widened,
         )
         for term in statement.terms
     ]
