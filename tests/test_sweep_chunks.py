@@ -58,17 +58,17 @@ def test_a_memory_map_is_never_copied_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(chunks, "usable_cores", lambda: 2)
     params = np.lib.format.open_memmap(tmp_path / "params.npy", "w+", np.float64, (2001, 8000))
     params[:, -1] = np.arange(2001)
-    moved, put = [], jax.device_put
+    moved, call = [], SharedProgram.__call__
 
-    def spy(tree, *args, **options):
-        moved.extend(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree))
-        return put(tree, *args, **options)
+    def spy(*args):
+        moved.extend(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(args))
+        return call(*args)
 
     def last(rows):
         return jd.sweep(lambda row: _scaled(row[-1]), rows, NEWTON)
 
     last(params[:1])
-    monkeypatch.setattr(jax, "device_put", spy)
+    monkeypatch.setattr(SharedProgram, "__call__", spy)
     tracemalloc.start()
     batch = last(params)
     peak = tracemalloc.get_traced_memory()[1]

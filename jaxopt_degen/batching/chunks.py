@@ -67,9 +67,7 @@ def along_path(
 
     def solve(chunk: Chunk) -> Solution:
         nonlocal trail
-        trail, solved = program(
-            job, trail, *jax.device_put((table.cut(chunk), chunk.live()), device)
-        )
+        trail, solved = program(job, trail, table.cut(chunk), chunk.live())
         return solved
 
     _run(solve, _chunks(range(count), capacity, 1, capacity), results, 1, count, progress)
@@ -98,7 +96,7 @@ def _on_this_host(
     threads = 1 if program.runs_alone else threads
 
     def solve(chunk: Chunk) -> Solution:
-        return program(job, *jax.device_put((table.cut(chunk), chunk.live()), rows))
+        return program(job, table.cut(chunk), chunk.live())
 
     results = empty_results(program.results, count_of(params))
     chunks = _chunks(mine, _chunk_size(len(mine), threads, height), len(devices), capacity)
@@ -128,11 +126,15 @@ def _shardings(devices: Sequence[Any]) -> tuple[Any, Any]:
 
 
 def _placed(tree: PyTree, sharding: Any) -> PyTree:
-    def local(leaf: Any) -> Any:
-        spans_hosts = isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
-        return leaf.addressable_data(0) if spans_hosts else leaf
+    """The arrays that all chunks share, moved once. Numbers go quicker with each call."""
 
-    return jax.device_put(jax.tree.map(local, tree), sharding)
+    def place(leaf: Any) -> Any:
+        if isinstance(leaf, int | float):
+            return leaf
+        spans_hosts = isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
+        return jax.device_put(leaf.addressable_data(0) if spans_hosts else leaf, sharding)
+
+    return jax.tree.map(place, tree)
 
 
 def _chunk_size(count: int, threads: int, height: int) -> int:

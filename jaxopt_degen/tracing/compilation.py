@@ -1,7 +1,8 @@
 """Give the compiler options, where a call is free to choose them."""
 
 import functools
-from collections.abc import Callable, Hashable
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,6 +24,8 @@ _WIDE = (("xla_cpu_prefer_vector_width", 512),)
 
 _Options = tuple[tuple[str, Any], ...]
 
+_lock = threading.Lock()
+
 
 def quickly_compiled(function: Callable[..., Any], tiny: bool) -> Callable[..., Any]:
     """`jax.jit(function)`, for a short time to compile."""
@@ -42,22 +45,30 @@ def compiled_ahead(
     It is traced under this thread's settings, and any thread may call it.
     """
 
-    def abstract(sharding: Any, leaf: Any) -> jax.ShapeDtypeStruct:
-        weak = getattr(leaf, "weak_type", False)
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding, weak_type=weak)
+    leaves, structure = jax.tree.flatten(forms)
+    types = tuple(map(shape_of, leaves))
 
     def lower() -> jax.stages.Lowered:
-        placed = jax.tree.map(abstract, jax.tree.broadcast(shardings, forms), forms)
-        return _own_jit(function, _known(_wide(tiny))).lower(*placed)
+        places = jax.tree.leaves(jax.tree.broadcast(shardings, forms))
+        placed = [kind.update(sharding=place) for kind, place in zip(types, places, strict=True)]
+        return _own_jit(function, _known(_wide(tiny))).lower(*jax.tree.unflatten(structure, placed))
 
-    leaves, structure = jax.tree.flatten(forms)
-    types = tuple((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves)
-    return kept((function, structure, types, shardings, precision()), Compilation).get(lower)
+    # `jit` traces again when the thread's settings differ and after `jax.clear_caches`, which is
+    # just when a new compilation is due.
+    def make() -> Any:
+        return jax.jit(lambda: Compilation())
+
+    with _lock:
+        compilation = kept((function, structure, types, shardings), make).eval_shape()
+    return compilation.get(lower)
 
 
-def precision() -> Hashable:
-    """This thread's settings that change what a traced function computes."""
-    return jax.config.read("jax_enable_x64"), jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    """All that tracing sees of an array or a number."""
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return leaf
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def is_outermost() -> bool:

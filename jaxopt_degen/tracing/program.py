@@ -11,13 +11,18 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
-from jaxopt_degen.tracing.compilation import precision
+from jaxopt_degen.tracing.compilation import shape_of
 from jaxopt_degen.tracing.fingerprint import fingerprint
 from jaxopt_degen.tracing.snapshot import snapshot
 from jaxopt_degen.trees import PyTree, record, static
 
 # Enough for the problems that one process alternates between. Evicting one costs a new trace.
 _CACHE_SIZE = 64
+
+# An entry keeps alive the arrays that its functions close over, which the user may have dropped.
+# Past this many bytes of them, only the latest few entries stay.
+_CACHE_BYTES = 2**26
+_ALWAYS_KEPT = 4
 
 
 def _work(jaxpr: Any) -> float:
@@ -76,6 +81,7 @@ class Program:
 class _Entry:
     state: Hashable
     program: Program
+    nbytes: int
 
 
 _cache: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
@@ -87,28 +93,36 @@ def trace(function: Callable[..., PyTree], fixed: tuple[Any, ...], *args: PyTree
 
     The trace is reused while `fixed` is equal and nothing that it can read has changed.
     """
-    shapes = jax.tree.map(_shape_of, args)
+    shapes = jax.tree.map(shape_of, args)
     leaves, structure = jax.tree.flatten(shapes)
-    key = function, fingerprint(fixed), structure, tuple(leaves), precision()
+    key = function, fingerprint(fixed), structure, tuple(leaves), _precision()
     with _lock:
-        entry = _cache.pop(key, None)
+        entry = _cache.get(key)
     if entry is None or entry.state != snapshot(fixed):
         program = _trace(lambda *values: function(*fixed, *values), shapes)
         if any(isinstance(constant, jax.core.Tracer) for constant in program.constants):
             return program  # A tracer must not outlive its transformation.
-        entry = _Entry(snapshot(fixed), program)
-    with _lock:
-        _cache[key] = entry
-        if len(_cache) > _CACHE_SIZE:
-            _cache.popitem(last=False)
+        held = [*program.constants]
+        state = snapshot(fixed, held)
+        entry = _Entry(state, program, sum(getattr(array, "nbytes", 0) for array in held))
+    _remember(key, entry)
     return entry.program
 
 
-def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    if isinstance(leaf, jax.ShapeDtypeStruct):
-        return leaf
-    kind = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+def _precision() -> Hashable:
+    """This thread's settings that change what a traced function computes."""
+    matmul = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.config.read("jax_enable_x64"), matmul
+
+
+def _remember(key: Hashable, entry: _Entry) -> None:
+    with _lock:
+        _cache.pop(key, None)
+        _cache[key] = entry
+        while len(_cache) > _CACHE_SIZE or (
+            len(_cache) > _ALWAYS_KEPT and sum(e.nbytes for e in _cache.values()) > _CACHE_BYTES
+        ):
+            _cache.popitem(last=False)
 
 
 def _trace(function: Callable[..., PyTree], shapes: tuple[PyTree, ...]) -> Program:

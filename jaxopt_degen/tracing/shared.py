@@ -42,6 +42,7 @@ class SharedProgram:
             return jax.block_until_ready(self._compiled(*args))
 
 
+@jax.tree_util.register_static
 class Compilation:
     """Compiles once, in another thread. After a Ctrl-C it goes on, and serves the next call."""
 
@@ -57,9 +58,6 @@ class Compilation:
             with workers(1) as submit:
                 self._future = future = submit(SharedProgram, lower())
                 return awaited(future)
-
-    def clear_cache(self) -> None:
-        self._future = None
 
 
 def _has_failed(future: Future[Any]) -> bool:

@@ -23,6 +23,8 @@ from jaxopt_degen.tracing.fingerprint import Identity, fingerprint
 # Their functions read no state of the user's, and following them would walk the whole library.
 _LIBRARIES = frozenset({"jax", "jaxlib", "jaxopt_degen", "numpy", "scipy", "chex", "optax"})
 
+_STANDARD = sys.stdlib_module_names - {"__main__"}
+
 # Past this many objects it is quicker to trace the function again than to finish the walk.
 _MOST_OBJECTS = 2000
 
@@ -32,6 +34,8 @@ _HIDDEN = object()
 # CPython's flag on types that are written in C.
 _IMMUTABLE_TYPE = 1 << 8
 
+_SCALARS = int, float, str, np.generic
+_CONTAINERS = tuple, list, dict, types.MethodType, PyTreeDef
 _COLLECTIONS = tuple, list, set, frozenset, collections.deque
 
 # Objects that are the same for as long as they are identical. A module's members are read later.
@@ -43,10 +47,10 @@ _UNCHANGING = (
 )
 
 
-def snapshot(root: Any) -> Hashable:
+def snapshot(root: Any, arrays: list[Any] | None = None) -> Hashable:
     """The state that `root` can read: its closure, the globals it names, and what they hold.
 
-    Where that cannot be told, the result equals no other.
+    Where that cannot be told, the result equals no other. `arrays` gains those that are met.
     """
     state: list[Any] = []
     seen: dict[Hashable, Any] = {}
@@ -56,9 +60,11 @@ def snapshot(root: Any) -> Hashable:
         value = pending.pop()
         if value is _HIDDEN or len(state) > _MOST_OBJECTS:
             return object()
+        if arrays is not None and isinstance(value, np.ndarray | jax.Array):
+            arrays.append(value)
         if isinstance(value, np.ndarray) and value.dtype != object:
             state.append((value.dtype, value.shape, hash(value.tobytes())))
-        elif isinstance(value, int | float | str | np.generic):
+        elif isinstance(value, _SCALARS):
             state.append((type(value), fingerprint(value)))
         else:
             state.append(type(value) if _is_container(value) else Identity(value))
@@ -87,13 +93,16 @@ def _module_members(seen: dict[Hashable, Any], names: set[str]) -> list[Any]:
 
 def _is_container(value: Any) -> bool:
     """Whether to compare by content alone, as for what a caller builds anew for each call."""
-    is_record = dataclasses.is_dataclass(value) and not isinstance(value, type)
-    return is_record or isinstance(value, tuple | list | dict | types.MethodType | PyTreeDef)
+    return isinstance(value, _CONTAINERS) or dataclasses.is_dataclass(type(value))
 
 
 def _contents(value: Any, names: set[str]) -> Iterator[Any]:
     """What can be read through `value`. `names` gathers the names that the code so far uses."""
-    if isinstance(value, PyTreeDef):
+    if value is None or type(value) is tuple:
+        yield from value or ()
+    elif type(value) is dict:
+        yield from (*value, *value.values())
+    elif isinstance(value, PyTreeDef):
         yield from (value.node_data(), value.children())
     elif isinstance(value, functools.partial):
         yield from (value.func, value.args, value.keywords)
@@ -108,7 +117,7 @@ def _contents(value: Any, names: set[str]) -> Iterator[Any]:
     elif isinstance(value, type):
         if not _in_library(value.__module__) and _is_python_class(value):
             yield from value.__bases__
-            for name, member in vars(value).items():
+            for name, member in tuple(vars(value).items()):
                 if isinstance(member, types.FunctionType) or not name.startswith(("__", "_abc_")):
                     yield member
     elif not isinstance(value, _UNCHANGING):
@@ -116,16 +125,17 @@ def _contents(value: Any, names: set[str]) -> Iterator[Any]:
 
 
 def _instance(value: Any) -> Iterator[Any]:
+    # Collections are copied in one step, since another thread may be changing them.
     if isinstance(value, dict | types.MappingProxyType):
         yield from (*value.keys(), *value.values())
     elif isinstance(value, weakref.ref):
         yield value()
     elif isinstance(value, _COLLECTIONS):
-        yield from value
+        yield from tuple(value)
     elif isinstance(value, np.ndarray) or not all(map(_shows_its_state, type(value).__mro__)):
         yield _HIDDEN
     yield type(value)
-    yield from getattr(value, "__dict__", {}).values()
+    yield from tuple(getattr(value, "__dict__", {}).values())
     for base in type(value).__mro__:
         yield from (getattr(value, slot, None) for slot in vars(base).get("__slots__", ()))
 
@@ -146,7 +156,7 @@ def _captured(function: types.FunctionType, names: set[str]) -> Iterator[Any]:
         except ValueError:  # The variable has not been assigned yet.
             yield None
     module = function.__globals__.get("__name__")
-    if not _in_library(module) and module not in sys.stdlib_module_names - {"__main__"}:
+    if not _in_library(module) and module not in _STANDARD:
         used = sorted(_names(function.__code__))
         names.update(used)
         yield from (function.__defaults__, function.__kwdefaults__)
