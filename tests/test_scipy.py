@@ -227,7 +227,7 @@ def test_callbacks_of_every_form_see_every_step():
     tutorial(callback=lambda intermediate_result: named.append(intermediate_result))
     tutorial(callback=lambda x, state: states.append(state), method="trust-constr")
     close(result.allvecs, [START, *points], 0)
-    close(points[-1], tutorial().x, 0)
+    close(points[-1], tutorial().x, 1e-12)
     for seen in (named, states):
         assert [state.nit for state in seen] == list(range(1, result.nit + 1))
         close([state.x for state in seen], points, 0)

@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from jaxopt_degen.scipy import claims, result
 from jaxopt_degen.scipy.arguments import Statement, read_statement
 from jaxopt_degen.scipy.options import Options, read_options
-from jaxopt_degen.scipy.stepping import Stepper
+from jaxopt_degen.scipy.stepping import Stepper, at_once
 from jaxopt_degen.scipy.translation import Translation, translate
 from jaxopt_degen.solvers.base import Solver
 
@@ -80,13 +80,13 @@ def _run(
     chosen: Options,
     listener: Callable[[OptimizeResult], bool] | None,
 ) -> OptimizeResult:
-    stepper = Stepper(problem.nlp, chosen.solver, chosen.tol, chosen.max_iter, chosen.verbosity > 1)
-    visited, stopped = [statement.x0], False
     if listener is None and not chosen.return_all:
-        stepper.finish()
+        return result.conclude(problem, at_once(problem.nlp, chosen), False, chosen.is_trust_constr)
+    stepper, visited, stopped = Stepper(problem.nlp, chosen), [statement.x0], False
     while stepper.running and not stopped:
         stepper.step()
-        visited.append(stepper.latest.x.copy())
+        if chosen.return_all:
+            visited.append(stepper.latest.x.copy())
         if listener is not None:
             stopped = listener(result.describe(problem, stepper.latest))
     # As in SciPy, a callback that stops the solve gets the point that it saw.

@@ -1,19 +1,19 @@
-"""A solve that Python can interrupt between steps, as SciPy's callbacks need."""
+"""Run a solve at once, or so that Python can stop it between steps, as SciPy's callbacks do."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.model import Point
 from jaxopt_degen.scipy.arguments import TRACED, in_float64
+from jaxopt_degen.scipy.options import Options
 from jaxopt_degen.settings import Settings, check_settings
 from jaxopt_degen.solution import Multipliers
-from jaxopt_degen.solve import flattening
-from jaxopt_degen.solvers.base import Solver
+from jaxopt_degen.solve import flattening, solve
 from jaxopt_degen.solvers.loop import Run, Task
 from jaxopt_degen.status import RUNNING, Status
 from jaxopt_degen.tracing.compilation import quickly_compiled
@@ -32,15 +32,31 @@ class Reached:
     iterations: Any
 
 
+@in_float64
+def at_once(problem: Problem, chosen: Options) -> Reached:
+    """The end of the solve."""
+    end = solve(
+        problem,
+        chosen.solver,
+        tol=chosen.tol,
+        max_iter=chosen.max_iter,
+        verbose=chosen.verbosity > 1,
+    )
+    return _on_host(Reached(end.x, end.multipliers, end.residual, end.status, end.iterations))
+
+
 class Stepper:
-    """The loop of `jd.solve`, in calls that take one step or all of them with the same code."""
+    """The loop of `jd.solve`, a step at a time.
+
+    Attributes:
+        latest, best: The point of the last step, and the one that the solve would return.
+    """
 
     @in_float64
-    def __init__(
-        self, problem: Problem, solver: Solver | None, tol: Any, max_iter: Any, verbose: bool
-    ) -> None:
+    def __init__(self, problem: Problem, chosen: Options) -> None:
         build, data = flattening(problem)
-        settings = check_settings(build.outputs, solver, tol, max_iter, 0.0, False, verbose)
+        limits = chosen.solver, chosen.tol, chosen.max_iter
+        settings = check_settings(build.outputs, *limits, 0.0, False, chosen.verbosity > 1)
         self._given = build, data, settings
         self._tiny = build.outputs.model.is_tiny
         self._call(_start)
@@ -48,20 +64,22 @@ class Stepper:
     @in_float64
     def _call(self, function: Any, *args: Any) -> None:
         self._run, *points = quickly_compiled(function, self._tiny)(*self._given, *args)
-        if isinstance(self._run.outcome.status, jax.core.Tracer):
-            raise TypeError(TRACED)
-        self.latest, self.best = jax.tree.map(np.array, points)
-        jax.effects_barrier()  # The table comes before whatever is printed next.
+        self.latest, self.best = map(_on_host, points)
 
     @property
     def running(self) -> bool:
         return self.best.status == RUNNING
 
     def step(self) -> None:
-        self._call(_advance, self._run, np.int32(self.best.iterations + 1))
+        self._call(_advance, self._run)
 
-    def finish(self) -> None:
-        self._call(_advance, self._run, np.int32(np.iinfo(np.int32).max))
+
+def _on_host(reached: Reached) -> Reached:
+    if isinstance(reached.status, jax.core.Tracer):
+        raise TypeError(TRACED)
+    reached = jax.tree.map(np.array, reached)
+    jax.effects_barrier()  # The table comes before whatever is printed next.
+    return reached
 
 
 def _task(build: Program, data: list[Array], settings: Settings) -> Task:
@@ -76,15 +94,10 @@ def _start(build: Program, data: list[Array], settings: Settings) -> tuple[Run, 
 
 
 def _advance(
-    build: Program, data: list[Array], settings: Settings, run: Run, until: Array
+    build: Program, data: list[Array], settings: Settings, run: Run
 ) -> tuple[Run, Reached, Reached]:
-    task, loop = _task(build, data, settings), settings.loop
-    run = lax.while_loop(
-        lambda run: loop.running(run) & (run.outcome.iterations < until),
-        lambda run: loop.advance(task, run),
-        run,
-    )
-    return _with_points(build, task, run)
+    task = _task(build, data, settings)
+    return _with_points(build, task, settings.loop.advance(task, run))
 
 
 def _with_points(build: Program, task: Task, run: Run) -> tuple[Run, Reached, Reached]:
