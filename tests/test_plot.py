@@ -84,6 +84,13 @@ def test_scattered_problems_are_dots_with_the_rarest_status_on_top():
     assert "1 not drawn" in left.get_title() and left.get_ylabel() == "params[1]"
 
 
+def test_one_slow_problem_leaves_the_colours_to_the_rest():
+    params, iterations = np.random.default_rng(0).normal(size=(500, 2)), np.arange(500) % 10
+    iterations[0] = 1000
+    dots = plot.sweep(params, ended(0 * iterations, iterations)).axes[1].collections[0]
+    assert 9 <= dots.get_clim()[1] <= 20 and dots.colorbar.extend == "max"
+
+
 @pytest.mark.parametrize(
     ("params", "label", "places"), [([[5, 6, 7]], "params", [5, 7]), ((), "problem", [0, 2])]
 )

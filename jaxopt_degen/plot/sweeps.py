@@ -31,6 +31,9 @@ _SKEWED = 0.1
 # The area in square points that the markers of one panel share, and the limits for each of them.
 _INK, _SMALLEST, _LARGEST = 15_000.0, 1.0, 25.0
 
+# The colours of iterations end at this many times the 99th percentile, lest a few take them all.
+_OUTLYING = 2
+
 
 @dataclasses.dataclass(frozen=True)
 class _Parameter:
@@ -115,6 +118,7 @@ def _over_a_plane(
 
     x, y = (parameter.values for parameter in parameters)
     (xs, column), (ys, row) = (np.unique(values, return_inverse=True) for values in (x, y))
+    most = min(iterations.max(), _OUTLYING * max(np.percentile(iterations, 99), 1))
     place = row * xs.size + column
     if xs.size * ys.size == x.size == np.unique(place).size and np.isfinite(x + y).all():
         order = np.argsort(place).reshape(ys.size, xs.size)
@@ -122,12 +126,14 @@ def _over_a_plane(
         palette = ListedColormap([_COLOURS[code] for code in Status])
         limits = {"vmin": -0.5, "vmax": len(Status) - 0.5}
         left.pcolormesh(*edges, status[order], cmap=palette, rasterized=True, **limits)
-        drawn = right.pcolormesh(*edges, iterations[order], rasterized=True)
+        drawn = right.pcolormesh(*edges, iterations[order], vmax=most, rasterized=True)
     else:
         _scatter_by_status(left, x, y, status)
         order = np.argsort(iterations)  # The slowest are on top.
-        drawn = right.scatter(x[order], y[order], c=iterations[order], **_dots(x.size))
-    right.figure.colorbar(drawn, ax=right, ticks=MaxNLocator(integer=True, min_n_ticks=1))
+        drawn = right.scatter(x[order], y[order], c=iterations[order], vmax=most, **_dots(x.size))
+    ticks = MaxNLocator(integer=True, min_n_ticks=1)
+    extend = "max" if most < iterations.max() else "neither"
+    right.figure.colorbar(drawn, ax=right, ticks=ticks, extend=extend)
 
 
 def _edges(centres: np.ndarray, scale: str) -> np.ndarray:
