@@ -1,0 +1,194 @@
+"""Ill-formed, ill-scaled, infeasible, unbounded and non-finite problems, judged independently.
+
+It fails if a sweep hangs or crashes, if a success is false, or if a convex problem is called
+infeasible or unbounded against what was planted in it.
+"""
+
+import collections
+import functools
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO
+
+import jaxopt_degen as jd
+from benchmarks.harness.isolation import Failure, run_isolated
+from benchmarks.harness.options import add_sweep_options, make_parser, positive_int
+from benchmarks.harness.table import print_table
+from benchmarks.judge import nlp_error
+from benchmarks.problems.hostile import FAULTS, FIELDS, Form, hostile
+from benchmarks.problems.problem import Problem
+
+CASES = [
+    (Form("LP"), "LCPPathFollowing"),
+    (Form("QP"), "LCPPathFollowing"),
+    (Form("QP"), "InteriorPoint"),
+    (Form("LCP"), "LCPPathFollowing"),
+    (Form("NLP"), "InteriorPoint"),
+    (Form("NLP"), "StabilizedSQP"),
+    (Form("NLP"), "VIPathFollowing"),
+    (Form("VI"), "VIPathFollowing"),
+    (Form("QP", "float32"), "LCPPathFollowing"),
+    (Form("LCP", "float32"), "LCPPathFollowing"),
+    (Form("NLP", "float32"), "InteriorPoint"),
+    (Form("NLP", "float32"), "StabilizedSQP"),
+    (Form("VI", "float32"), "VIPathFollowing"),
+    (Form("QP", sparse=True), "LCPPathFollowing"),
+    (Form("NLP", sparse=True), "InteriorPoint"),
+    (Form("VI", sparse=True), "VIPathFollowing"),
+]
+
+# What a success promises: a hundred times the default tolerance.
+PROMISE = {"float64": 1e-6, "float32": 1e-3}
+
+# Bounds and limits this large count as infinite.
+INFINITY = 1e20
+
+# Arguments that cannot be made sense of, and must be refused with an error that names them.
+MANGLERS = (lambda a: a * 1j, lambda a: "text", lambda a: np.ones((len(a) + 1, len(a) + 2)))
+
+SOLVABLE = [fault for fault, (_, truth) in FAULTS.items() if truth == "solvable"]
+
+WRONG = ("false success", "false verdict", "not refused")
+
+
+def objective(x, data):
+    logarithms = jnp.log(jnp.where(data["d"] == 0, 1, x))
+    terms = x * (data["M"] @ x) / 2 + data["q"] * x + _times(data["c"], x**4) / 4
+    return jnp.sum(terms - data["d"] * logarithms)
+
+
+def operator(x, data):
+    inside = jnp.where(data["d"] == 0, 1, jnp.where(x < 0, jnp.nan, x))
+    return data["M"] @ x + data["q"] + _times(data["c"], x**3) - data["d"] / inside
+
+
+def eq(x, data):
+    return data["A"] @ x + data["V"] @ x**2 / 2 - data["b"]
+
+
+def ineq(x, data):
+    return data["G"] @ x + data["W"] @ x**2 / 2 - data["h"]
+
+
+def _times(weights, powers):
+    return jnp.where(weights == 0, 0, weights * powers)
+
+
+def make_problem(form, data):
+    if form.sparse:
+        data = dict(data)
+        for name, mask in form.patterns().items():
+            data[name] = BCOO((data[name][mask], np.argwhere(mask)), shape=mask.shape)
+    if form.kind in ("LP", "QP", "LCP"):
+        return getattr(jd, form.kind)(*(data[name] for name in FIELDS[form.kind]))
+    function = objective if form.minimizes else operator
+    args = {name: data[name] for name in data if name not in ("x0", "lb", "ub")}
+    rows = {"eq": eq, "ineq": ineq, "lb": data["lb"], "ub": data["ub"]}
+    sparsity = "sparse" if form.sparse else "dense"
+    return getattr(jd, form.kind)(function, data["x0"], args=(args,), sparsity=sparsity, **rows)
+
+
+def error(form, data, x, multipliers):
+    """The judge's error, in float64 and with dense matrices whatever the solver had."""
+    data, x, multipliers = jax.tree.map(jnp.float64, (data, x, multipliers))
+    for name in ("lb", "ub") if "x0" in FIELDS[form.kind] else ("lb", "ub", "h"):
+        data[name] = jnp.where(jnp.abs(data[name]) >= INFINITY, jnp.inf * data[name], data[name])
+
+    def tangent(z, data):
+        """A VI is solved where this function, which is 0 at `x`, is least."""
+        return operator(x, data) @ (z - x)
+
+    function = objective if form.minimizes else tangent
+    return nlp_error(
+        Problem(function, x, eq, ineq, data["lb"], data["ub"], (data,)), x, multipliers
+    )
+
+
+def refusals(form, solver, data):
+    """Whether each mangled argument is refused in words that name it."""
+    names = ("x0", "lb", "ub") if "x0" in FIELDS[form.kind] else FIELDS[form.kind]
+    spelling = {"LP": {"q": "c"}, "QP": {"M": "P"}}.get(form.kind, {})
+    for name in names if not form.sparse else ("lb", "ub"):
+        for mangle in MANGLERS[:2] if name == "x0" else MANGLERS:
+            try:
+                with np.errstate(invalid="ignore"):
+                    jd.solve(make_problem(form, data | {name: mangle(data[name])}), solver)
+            except (TypeError, ValueError) as refusal:
+                yield name, spelling.get(name, name) in str(refusal)
+            else:
+                yield name, False
+
+
+def run(case, count, seed):
+    """A count of each fault with each status, and a line for each wrong answer."""
+    form, solver = case[0], getattr(jd, case[1])()
+    faults, problems = zip(*(hostile(form, seed, index) for index in range(count)), strict=True)
+    batch = jax.tree.map(lambda *arrays: np.stack(arrays), *problems)
+    with jax.enable_x64(form.dtype == "float64"):
+        solutions = jax.device_get(jd.sweep(functools.partial(make_problem, form), batch, solver))
+        refused = list(refusals(form, solver, problems[0]))
+    judge = jax.jit(jax.vmap(functools.partial(error, form)))
+    errors = np.asarray(judge(batch, solutions.x, solutions.multipliers))
+
+    wrong = [("not refused", f"a mangled {name}") for name, named in refused if not named]
+    tally = collections.Counter({("mangled", "refused"): len(refused) - len(wrong)})
+    for index, fault in enumerate(faults):
+        status, truth = jd.Status(solutions.status[index]).name, FAULTS[fault][1]
+        tally[fault, status] += 1
+        where = f"problem {index} ({fault}) is {status} with error {errors[index]:.1e}"
+        if solutions.success[index] and not errors[index] <= PROMISE[form.dtype]:
+            wrong.append(("false success", where))
+        # For a VI or an LCP, INFEASIBLE says that there is no solution.
+        feasible = truth == "feasible" and form.minimizes and status == "INFEASIBLE"
+        if feasible or (truth == "solvable" and status in ("INFEASIBLE", "UNBOUNDED")):
+            wrong.append(("false verdict", where))
+    return tally, wrong
+
+
+def label(case):
+    form, solver = case
+    return f"{'sparse ' * form.sparse}{form.kind}, {form.dtype}, {solver}"
+
+
+def main():
+    parser = make_parser(__doc__, solvers=None)
+    parser.add_argument("--only", default="", help="run the sweeps whose label holds this text")
+    parser.add_argument("--jobs", type=positive_int, default=1, help="processes at a time")
+    parser.add_argument("--time-limit", type=positive_int, default=600, help="seconds a sweep")
+    add_sweep_options(parser, count=10_000, repeats=None)
+    options = parser.parse_args()
+    cases = [case for case in CASES if options.only in label(case)]
+    if not cases:
+        parser.error(f"--only: the labels are {'; '.join(map(label, CASES))}")
+    each, total, rows, broken = -(-options.count // len(CASES)), collections.Counter(), [], []
+
+    def record(case, result):
+        if isinstance(result, Failure):
+            broken.append(case)
+            print(f"{label(case)}: {result.kind} {result.detail}", flush=True)
+            return
+        tally, wrong = result
+        total.update(tally)
+        for kind, where in wrong:
+            print(f"{label(case)}: {kind}: {where}", flush=True)
+        solvable = {key: n for key, n in tally.items() if key[0] in SOLVABLE}
+        solved = sum(n for (_, status), n in solvable.items() if status == "SOLVED")
+        counts = [sum(kind == name for kind, _ in wrong) for name in WRONG]
+        rows.append([label(case), each, f"{solved} of {sum(solvable.values())}", *counts])
+
+    task = functools.partial(run, count=each, seed=options.seed)
+    run_isolated(task, cases, record, time_limit=options.time_limit, jobs=options.jobs)
+    print_table(["Sweep", "Problems", "Solvable ones solved", *map(str.capitalize, WRONG)], rows)
+    statuses = [status.name for status in jd.Status]
+    print_table(["Fault", *statuses], [[f, *(total[f, s] for s in statuses)] for f in FAULTS])
+    mistakes = sum(sum(row[3:]) for row in rows)
+    print(f"- {total['mangled', 'refused']} mangled arguments were refused by name.")
+    print(f"- {each * len(rows):,} problems: {mistakes} wrong answers, {len(broken)} sweeps lost.")
+    sys.exit(bool(mistakes or broken))
+
+
+if __name__ == "__main__":
+    main()
