@@ -5,6 +5,7 @@ infeasible or unbounded against what was planted in it.
 """
 
 import collections
+import dataclasses
 import functools
 import sys
 
@@ -54,6 +55,18 @@ SOLVABLE = [fault for fault, (_, truth) in FAULTS.items() if truth == "solvable"
 WRONG = ("false success", "false verdict", "not refused")
 
 
+@dataclasses.dataclass(frozen=True)
+class Entries:
+    """A sparse matrix as a model writes one by hand: values, and their rows and columns."""
+
+    entries: tuple
+    shape: tuple
+
+    def __matmul__(self, x):
+        values, places = self.entries
+        return jax.ops.segment_sum(values * x[places[:, 1]], places[:, 0], self.shape[0])
+
+
 def objective(x, data):
     logarithms = jnp.log(jnp.where(data["d"] == 0, 1, x))
     terms = x * (data["M"] @ x) / 2 + data["q"] * x + _times(data["c"], x**4) / 4
@@ -81,20 +94,21 @@ def make_problem(form, data):
     if form.sparse:
         data = dict(data)
         for name, mask in form.patterns().items():
-            data[name] = BCOO((data[name][mask], np.argwhere(mask)), shape=mask.shape)
-    if form.kind in ("LP", "QP", "LCP"):
+            entries = data[name][mask], np.argwhere(mask)
+            data[name] = (BCOO if form.is_affine else Entries)(entries, shape=mask.shape)
+    if form.is_affine:
         return getattr(jd, form.kind)(*(data[name] for name in FIELDS[form.kind]))
     function = objective if form.minimizes else operator
-    args = {name: data[name] for name in data if name not in ("x0", "lb", "ub")}
-    rows = {"eq": eq, "ineq": ineq, "lb": data["lb"], "ub": data["ub"]}
+    function, equal, less = (functools.partial(f, data=data) for f in (function, eq, ineq))
+    rows = {"eq": equal, "ineq": less, "lb": data["lb"], "ub": data["ub"]}
     sparsity = "sparse" if form.sparse else "dense"
-    return getattr(jd, form.kind)(function, data["x0"], args=(args,), sparsity=sparsity, **rows)
+    return getattr(jd, form.kind)(function, data["x0"], sparsity=sparsity, **rows)
 
 
 def error(form, data, x, multipliers):
     """The judge's error, in float64 and with dense matrices whatever the solver had."""
     data, x, multipliers = jax.tree.map(jnp.float64, (data, x, multipliers))
-    for name in ("lb", "ub") if "x0" in FIELDS[form.kind] else ("lb", "ub", "h"):
+    for name in ("lb", "ub", "h") if form.is_affine else ("lb", "ub"):
         data[name] = jnp.where(jnp.abs(data[name]) >= INFINITY, jnp.inf * data[name], data[name])
 
     def tangent(z, data):
@@ -109,7 +123,7 @@ def error(form, data, x, multipliers):
 
 def refusals(form, solver, data):
     """Whether each mangled argument is refused in words that name it."""
-    names = ("x0", "lb", "ub") if "x0" in FIELDS[form.kind] else FIELDS[form.kind]
+    names = FIELDS[form.kind] if form.is_affine else ("x0", "lb", "ub")
     spelling = {"LP": {"q": "c"}, "QP": {"M": "P"}}.get(form.kind, {})
     for name in names if not form.sparse else ("lb", "ub"):
         for mangle in MANGLERS[:2] if name == "x0" else MANGLERS:

@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 # A forked child would inherit its parent's compiled code, memory and threads' locks.
 SPAWN = multiprocessing.get_context("spawn")
@@ -53,3 +54,11 @@ def peak_memory():
     """The largest resident set that this process has had, in bytes."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def resident_memory():
+    """The resident set in bytes, or its peak on a system that does not tell."""
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+    except OSError:
+        return peak_memory()

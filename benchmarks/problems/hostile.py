@@ -37,6 +37,10 @@ class Form:
     def minimizes(self):
         return self.kind in ("LP", "QP", "NLP")
 
+    @property
+    def is_affine(self):
+        return self.kind in ("LP", "QP", "LCP")
+
     def patterns(self):
         """Where each matrix may have entries. Rows `2k` and `2k + 1` have the same."""
         n, m, p = (40, 32, 12) if self.sparse else (6, 8, 4)
