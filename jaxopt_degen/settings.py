@@ -3,10 +3,11 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_degen.problems.base import Flattened, Problem
-from jaxopt_degen.problems.inputs import check_real
+from jaxopt_degen.problems.inputs import check_real, is_data
 from jaxopt_degen.solution import Multipliers, Solution
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.loop import Loop
@@ -31,10 +32,15 @@ _DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
 
 @record
 class Settings:
-    """`tol` and `max_iter` are data, so that changing them compiles nothing."""
+    """The numbers are data, so that changing them compiles nothing.
+
+    Attributes:
+        smoothing: None if it is known to be 0, so that no derivative compiles the central path.
+    """
 
     tol: Any
     max_iter: Any
+    smoothing: Any
     loop: Loop = static()
 
 
@@ -43,17 +49,16 @@ def check_settings(
     solver: Solver | None,
     tol: Any,
     max_iter: Any,
-    smoothing: float,
+    smoothing: Any,
     history: bool,
     verbose: bool,
 ) -> Settings:
     """The settings for a problem, of which only the shapes need be known."""
-    if smoothing != 0:
-        raise NotImplementedError("smoothing is not available. Leave it at 0.")
     solver = _choose_solver(solver, problem.kind)
     max_iter = _check_max_iter(solver._default_max_iter if max_iter is None else max_iter, history)
     loop = Loop(solver, max_iter + 1 if history else 0, bool(verbose))
-    return Settings(_check_tol(tol, problem.model.x0.dtype), max_iter, loop)
+    dtype = problem.model.x0.dtype
+    return Settings(_check_tol(tol, dtype), max_iter, _check_smoothing(smoothing, dtype), loop)
 
 
 def as_pair(warm_start: WarmStart) -> tuple[PyTree, Multipliers] | None:
@@ -108,3 +113,16 @@ def _check_max_iter(max_iter: Any, history: bool) -> Any:
     if np.ndim(max_iter) != 0 or isinstance(max_iter, str) or max_iter < 0 or max_iter % 1 != 0:
         raise ValueError(f"max_iter must be a whole number of at least 0, not {max_iter!r}.")
     return min(int(max_iter), np.iinfo(np.int32).max)
+
+
+def _check_smoothing(smoothing: Any, dtype: np.dtype) -> Any:
+    traced = isinstance(smoothing, jax.core.Tracer)
+    is_number = is_data(smoothing) and np.ndim(smoothing) == 0
+    kind = jnp.result_type(smoothing) if is_number else bool
+    is_real = jnp.issubdtype(kind, jnp.floating) or jnp.issubdtype(kind, jnp.integer)
+    if not is_real or not (traced or 0 <= float(smoothing) <= float(np.finfo(dtype).max)):
+        raise ValueError(
+            f"smoothing must be one finite number of at least 0, not {smoothing!r}. It is the "
+            "product of slack and multiplier at which derivatives are taken, such as 1e-2."
+        )
+    return smoothing if traced else float(smoothing) or None

@@ -30,7 +30,7 @@ def solve(
     tol: float | None = None,
     max_iter: int | None = None,
     warm_start: WarmStart = None,
-    smoothing: float = 0.0,
+    smoothing: float | Array = 0.0,
     history: bool = False,
     verbose: bool = False,
     throw: bool = False,
@@ -44,7 +44,8 @@ def solve(
             prevents that, a solve still succeeds with an error of up to `100 * tol`.
         max_iter: The most steps to take.
         warm_start: A `Solution`, or a pair `(x, Multipliers)`, to start from in place of `x0`.
-        smoothing: Reserved; it must be 0.
+        smoothing: If positive, `x` and the multipliers are still exact, but their derivatives are
+            those of the point on the central path where each slack times its multiplier is this.
         history: Record every iteration in `Solution.history`.
         verbose: Print a line for every iteration.
         throw: Raise `SolveError` on failure, rather than return the best point found.
@@ -87,7 +88,8 @@ def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settin
     )
     # Printing from a pool would show lanes in the order they are scheduled, and spare lanes too.
     run = loop if loop.verbose else functools.partial(pooled, loop)
-    outcome = differentiable(functools.partial(_checked, run), task)
+    smoothing = jax.tree.map(lambda number: jnp.asarray(number, task.tol.dtype), settings.smoothing)
+    outcome = differentiable(functools.partial(_checked, run), task, smoothing)
     proof, certificate = outcome.certificate, None
     if proof is not None:
         certificate = Certificate(layout.x.unpack(proof.x), layout.multipliers(model, proof.y))

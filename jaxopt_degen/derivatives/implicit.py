@@ -1,7 +1,8 @@
 """The derivative of a solution, from the optimality conditions on its active rows.
 
 Differentiating `F + J'y = 0` and `rows = 0` gives a linear system for `(dx, dy)`. Where active
-rows are dependent it is singular but consistent, `dx` is unique, and `linalg.singular` finds it.
+rows are dependent it is singular but consistent, and `dx` is unique. With smoothing the rows obey
+`rows + smoothing / y = 0` instead, at the point of the central path where that holds.
 The rule is written in differentiable operations, so it serves for both modes and every order.
 """
 
@@ -16,50 +17,56 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxopt_degen.linalg.matrix import Matrix
-from jaxopt_degen.linalg.singular import factor_singular
-from jaxopt_degen.problems.model import Evaluation, Model, Point
+from jaxopt_degen.batching.blockwise import blockwise
+from jaxopt_degen.derivatives.central_path import central_site
+from jaxopt_degen.derivatives.linearized import Site, solve_linearized, solve_transposed
+from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.solvers.loop import Outcome, Task
 from jaxopt_degen.status import Status
-from jaxopt_degen.trees import epsilon
-
-# A row this many roundoffs from 0 is active whatever its multiplier. Otherwise an equality typed
-# as two inequalities would be dropped whenever both of its multipliers happen to be 0.
-_TOUCHING = 100.0
-
-# A row farther than eps to this power, and than the root of the error, is inactive.
-_NEAR_EXPONENT = 0.25
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(solve: Callable[[Task], Outcome], task: Task) -> Outcome:
+def differentiable(
+    solve: Callable[[Task], Outcome], task: Task, smoothing: Array | None = None
+) -> Outcome:
     """`solve(task)`, with the implicit derivative in place of one through its iterations."""
-    return solve(task)
+    outcome = solve(task)
+    if smoothing is None:
+        return outcome
+    valid = (smoothing >= 0) & (smoothing < jnp.inf)
+    return replace(outcome, status=jnp.where(valid, outcome.status, jnp.int32(Status.INVALID)))
 
 
-def _jvp(
-    solve: Callable[[Task], Outcome], primals: tuple[Task], tangents: tuple[Task]
+def _solution_jvp(
+    solve: Callable[[Task], Outcome], primals: tuple[Task, Array | None], tangents: tuple[Task, Any]
 ) -> tuple[Outcome, Outcome]:
-    outcome = differentiable(solve, primals[0])
-    solved = outcome.status == Status.SOLVED
-    leaves, structure = jax.tree.flatten(primals[0].model)
-    directions = jax.tree.leaves(tangents[0].model)
-    moving = [i for i, d in enumerate(directions) if not isinstance(d, SymbolicZero)]
-
-    def rebuild(data: list[Array]) -> Model:
-        changed = dict(zip(moving, data, strict=True))
-        return jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)])
-
-    # A failed lane may compute NaN. Selecting on the way in as well as on the way out keeps that
-    # from reaching data which lanes share, in reverse mode and at higher orders.
-    data = [jnp.where(solved, leaves[i], lax.stop_gradient(leaves[i])) for i in moving]
-    velocity = [jnp.where(solved, directions[i], 0.0) for i in moving]
-    slopes = _sensitivity(rebuild, data, velocity, outcome)
-    point, value = jax.tree.map(lambda slope: jnp.where(solved, slope, 0.0), slopes)
+    (task, smoothing), velocity = primals, tangents[0].model
+    outcome = differentiable(solve, task, smoothing)
+    site = Site(outcome.point, outcome.error, outcome.status == Status.SOLVED)
+    # The derivative of the Lagrangian: no linear solve, and right even where x has a kink.
+    value = _drift(_lagrangian, task.model, velocity, site)
+    if smoothing is not None:
+        site = _central(task.model, lax.stop_gradient((site, smoothing)))
+    point = _motion(task.model, velocity, site)
     return outcome, replace(jax.tree.map(_zero_tangent, outcome), point=point, value=value)
 
 
-differentiable.defjvp(_jvp, symbolic_zeros=True)
+differentiable.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def _central(model: Model, start: tuple[Site, Array]) -> Site:
+    """The site on the central path. Higher derivatives need to know how it moves."""
+    return blockwise(central_site)(model, start, None)
+
+
+def _central_jvp(primals: tuple[Model, Any], tangents: tuple[Model, Any]) -> tuple[Site, Site]:
+    site = _central(*primals)
+    point = _motion(primals[0], tangents[0], site)
+    return site, replace(jax.tree.map(_zero_tangent, site), point=point)
+
+
+_central.defjvp(_central_jvp, symbolic_zeros=True)
 
 
 def _zero_tangent(leaf: Array) -> Any:
@@ -68,50 +75,75 @@ def _zero_tangent(leaf: Array) -> Any:
     return np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def _sensitivity(
-    rebuild: Callable[[list[Array]], Model],
-    data: list[Array],
-    velocity: list[Array],
-    outcome: Outcome,
-) -> tuple[Point, Array]:
-    """How the point and the objective move when the model's `data` move with `velocity`."""
-    model, point = rebuild(data), outcome.point
-    frozen, at_rest = lax.stop_gradient((model, point))
-    at = frozen.evaluate(at_rest.x)
-    hessian = frozen.hessian(at_rest.x, at_rest.y)
-    active = _active_rows(frozen, at, hessian, at_rest, lax.stop_gradient(outcome.error))
-    n = point.x.size
+def _motion(model: Model, velocity: Model, site: Site) -> Point:
+    """How the site's point moves when the model's data move with `velocity`."""
+    n, frozen = site.point.x.size, lax.stop_gradient((model, site))
+    guarded = _guarded(model, velocity, site.solved)
 
-    def conditions(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
-        objective, rows = _anchored(model, y).values(x)
-        stationarity = model.stationarity(x, jnp.where(active, y, 0.0))
-        return objective, jnp.concatenate([stationarity, jnp.where(active, rows, 0.0)])
-
+    # Only higher derivatives evaluate this. It need not leave out any row, as the solves do that.
     def linearized(step: Array) -> Array:
-        at_point = (point.x, point.y)
-        return jax.jvp(lambda x, y: conditions(model, x, y)[1], at_point, (step[:n], step[n:]))[1]
+        def conditions(point: Point) -> Array:
+            return _conditions(guarded, replace(site, point=point))
 
-    def solver(hessian: Matrix) -> Callable[[Any, Array], Array]:
-        system = factor_singular(hessian, at.jacobian, active)
-        return lambda _, right: system.solve(right)
+        return jax.jvp(conditions, (site.point,), (Point(step[:n], step[n:]),))[1]
 
-    _, (objective, drift) = jax.jvp(
-        lambda data: conditions(rebuild(data), point.x, point.y), (data,), (velocity,)
-    )
+    def solver(solve: Callable[[Model, Site, Array], Array]) -> Callable[[Any, Array], Array]:
+        return lambda _, right: blockwise(solve)(*frozen, right)
+
     step = lax.custom_linear_solve(
         linearized,
-        -drift,
-        solver(hessian),
-        transpose_solve=None if model.is_minimization else solver(hessian.transpose()),
+        -_drift(_conditions, model, velocity, site),
+        solver(solve_linearized),
+        transpose_solve=None if model.is_minimization else solver(solve_transposed),
         symmetric=model.is_minimization,
     )
-    dx, dy = step[:n], step[n:]
-    if model.is_minimization:
-        # The derivative of the Lagrangian: no linear solve, and right even where x has a kink.
-        value = objective + jnp.sum(point.y * drift[n:])
-    else:
-        value = objective + jax.jvp(lambda x: model.functions(x)[0], (point.x,), (dx,))[1]
-    return Point(dx, dy), value
+    step = jnp.where(site.solved, step, 0.0)
+    return Point(step[:n], step[n:])
+
+
+def _drift(
+    function: Callable[[Model, Site], Array], model: Model, velocity: Model, site: Site
+) -> Array:
+    """How `function` changes at a site that stays put. It is 0 if there is no site."""
+    leaves, structure = jax.tree.flatten(_guarded(model, velocity, site.solved))
+    directions, moving = jax.tree.leaves(velocity), _moving(velocity)
+
+    def of_data(*data: Array) -> Array:
+        changed = dict(zip(moving, data, strict=True))
+        moved = [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, moved), site)
+
+    masked = [jnp.where(site.solved, directions[i], 0.0) for i in moving]
+    return jnp.where(site.solved, jax.jvp(of_data, [leaves[i] for i in moving], masked)[1], 0.0)
+
+
+def _guarded(model: Model, velocity: Model, solved: Array) -> Model:
+    """The same model, with no derivative in a failed lane.
+
+    A failed lane may compute NaN. Selecting on the way in as well as on the way out keeps that
+    from reaching data which lanes share, in reverse mode and at higher orders.
+    """
+    leaves, structure = jax.tree.flatten(model)
+    for i in _moving(velocity):
+        leaves[i] = jnp.where(solved, leaves[i], lax.stop_gradient(leaves[i]))
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _moving(velocity: Model) -> list[int]:
+    """The places among a model's leaves of the data that move."""
+    return [i for i, d in enumerate(jax.tree.leaves(velocity)) if not isinstance(d, SymbolicZero)]
+
+
+def _conditions(model: Model, site: Site) -> Array:
+    """The stationarity and all rows, of which those that are kept are 0 at the site."""
+    x, y = site.point.x, site.point.y
+    rows = _anchored(model, y).values(x)[1]
+    return jnp.concatenate([model.stationarity(x, y), rows + site.slacks(y)])
+
+
+def _lagrangian(model: Model, site: Site) -> Array:
+    objective, rows = _anchored(model, site.point.y).values(site.point.x)
+    return objective + jnp.sum(site.point.y * rows) if model.is_minimization else objective
 
 
 def _anchored(model: Model, y: Array) -> Model:
@@ -120,21 +152,3 @@ def _anchored(model: Model, y: Array) -> Model:
         return model
     pushes_down = y[model.constraints : model.constraints + model.x0.size] < 0
     return replace(model, lb=jnp.where(model.fixed & pushes_down, model.ub, model.lb))
-
-
-def _active_rows(
-    model: Model, at: Evaluation, hessian: Matrix, point: Point, error: Array
-) -> Array:
-    """The equalities, and the inequalities that are nearer than their multipliers could move x.
-
-    A row is measured against its own unknowns alone, so neither its scale nor the objective's
-    matters, nor the size of any other unknown.
-    """
-    eps, size = epsilon(point.x), jnp.maximum(1.0, jnp.abs(point.x))
-    room = -at.rows / at.jacobian.scaled(jnp.ones_like(point.y), size).row_norms()
-    resistance = jnp.maximum(jnp.abs(at.gradient), hessian.row_norms() * size)
-    push = at.jacobian.scaled(point.y, 1 / jnp.maximum(resistance, eps**2)).row_norms()
-    # Nothing may resist an unknown, and then the last trace of a multiplier would seem to move it.
-    near = jnp.maximum(eps**_NEAR_EXPONENT, jnp.sqrt(error))
-    active = room < jnp.maximum(jnp.minimum(push, near), _TOUCHING * eps)
-    return model.is_equality | (model.is_inequality(at.rows) & active)

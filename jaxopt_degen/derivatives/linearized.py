@@ -1,0 +1,112 @@
+"""The linear system of a derivative: which rows it keeps, and its solution."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_degen.linalg.equilibration import inverse
+from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.linalg.saddle import Saddle, irregular
+from jaxopt_degen.linalg.singular import solve_singular
+from jaxopt_degen.problems.affine import AffineModel
+from jaxopt_degen.problems.model import Evaluation, Model, Point
+from jaxopt_degen.trees import epsilon, max_abs, record
+
+# A row this many roundoffs from 0 is active whatever its multiplier. Otherwise an equality typed
+# as two inequalities would be dropped whenever both of its multipliers happen to be 0.
+_TOUCHING = 100.0
+
+# A row farther than eps to this power, and than the root of the error, is inactive.
+_NEAR_EXPONENT = 0.25
+
+# A point is taken to be up to this many times its error from the solution.
+_DISTANCE = 3.0
+
+# However loose the tolerance, rows at an angle of 1e-4 must still be told apart.
+_MOST_UNCERTAIN = 2e-6
+
+
+@record
+class Site:
+    """Where a derivative is taken: at a solution, or at a point of its central path.
+
+    Attributes:
+        error: That of the point in its conditions.
+        solved: Whether there is such a point. If not, the derivative is 0.
+        held: The rows that stay at 0, or None for the active ones.
+        gaps: Each row's slack times its multiplier on the path, and 0 if it is held or left out.
+    """
+
+    point: Point
+    error: Array
+    solved: Array
+    held: Array | None = None
+    gaps: Array | None = None
+
+    def slacks(self, y: Array) -> Array:
+        """What the path asks of each row's slack at these multipliers."""
+        if self.gaps is None:
+            return jnp.zeros_like(y)
+        return self.gaps / jnp.where(self.gaps > 0, y, 1.0)
+
+
+def solve_linearized(model: Model, site: Site, right: Array, transposed: bool = False) -> Array:
+    """`(dx, dy)` that change the conditions by `right`. Rows that are left out have `dy = 0`."""
+    x, y = site.point.x, site.point.y
+    at, hessian = model.evaluate(x), model.hessian(x, y)
+    held = active_rows(model, at, hessian, site) if site.held is None else site.held
+    system = Saddle(hessian, at.jacobian, held, jnp.zeros_like(y), model.is_minimization)
+    least_curvature: Array | float = 0.0
+    if site.gaps is not None:
+        soft = site.gaps > 0
+        system = replace(system, kept=held | soft, compliance=site.slacks(y) * inverse(y))
+        least_curvature = jnp.where(jnp.any(soft), force(at, max_abs(site.gaps)), 0.0)
+    if transposed:
+        system = replace(system, hessian=hessian.transpose())
+    scales = system.scales(least_curvature)
+    right = jnp.where(scales.left > 0, scales.left * right, 0.0)
+    uncertainty = _uncertainty(model, at, held, site)
+    return scales.right * solve_singular(system.scaled(scales), right, uncertainty, site.solved)
+
+
+def solve_transposed(model: Model, site: Site, right: Array) -> Array:
+    """`solve_linearized` for reverse mode, where the Hessian is not symmetric."""
+    return solve_linearized(model, site, right, transposed=True)
+
+
+def force(at: Evaluation, gap: Array) -> Array:
+    """The unit of the objective on the central path, for a problem with less curvature."""
+    return jnp.maximum(max_abs(at.gradient), gap)
+
+
+def active_rows(model: Model, at: Evaluation, hessian: Matrix, site: Site) -> Array:
+    """The equalities, and the inequalities that are nearer than their multipliers could move x.
+
+    A row is measured against its own unknowns alone, so neither its scale nor the objective's
+    matters, nor the size of any other unknown.
+    """
+    point = site.point
+    eps, size = epsilon(point.x), jnp.maximum(1.0, jnp.abs(point.x))
+    room = -at.rows / at.jacobian.scaled(jnp.ones_like(point.y), size).row_norms()
+    resistance = jnp.maximum(jnp.abs(at.gradient), hessian.row_norms() * size)
+    push = at.jacobian.scaled(point.y, 1 / jnp.maximum(resistance, eps**2)).row_norms()
+    # Nothing may resist an unknown, and then the last trace of a multiplier would seem to move it.
+    near = jnp.maximum(eps**_NEAR_EXPONENT, jnp.sqrt(site.error))
+    active = room < jnp.maximum(jnp.minimum(push, near), _TOUCHING * eps)
+    return model.is_equality | (model.is_inequality(at.rows) & active)
+
+
+def _uncertainty(model: Model, at: Evaluation, held: Array, site: Site) -> Array:
+    """The angle through which curved rows may have turned between the solution and this point."""
+    if isinstance(model, AffineModel):
+        return jnp.zeros_like(site.error)
+    x, direction = site.point.x, jnp.asarray(irregular(site.point.x))
+
+    def slopes(x: Array) -> Array:
+        return jax.jvp(lambda x: model.functions(x)[1], (x,), (direction,))[1]
+
+    bends = jax.jvp(slopes, (x,), (direction,))[1] * inverse(at.jacobian.matrix.row_norms())
+    bend = max_abs(jnp.where(at.jacobian.split(held)[0], bends, 0.0))
+    return jnp.fmin(_DISTANCE * site.error * bend, _MOST_UNCERTAIN)

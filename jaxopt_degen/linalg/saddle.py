@@ -1,0 +1,87 @@
+"""The Newton matrix without its stabilization, and the units in which it has a size of 1."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_degen.linalg.equilibration import balance, inverse, typical
+from jaxopt_degen.linalg.matrix import Jacobian, Matrix
+from jaxopt_degen.trees import epsilon, max_abs, record, static
+
+
+@record
+class Scales:
+    """Factors for the objective, each unknown and each row. A row that is left out has 0."""
+
+    objective: Array
+    columns: Array
+    rows: Array
+
+    @property
+    def left(self) -> Array:
+        """What multiplies the equations."""
+        return jnp.concatenate([self.objective * self.columns, self.rows])
+
+    @property
+    def right(self) -> Array:
+        """What takes `(dx, dy)` back to the problem's own units."""
+        return jnp.concatenate([self.columns, self.rows / self.objective])
+
+
+@record
+class Saddle:
+    """`K = [[H, J'], [J, -diag(compliance)]]` on the rows that are `kept`.
+
+    It is singular if rows without compliance are dependent, or if `H` is flat along them.
+    """
+
+    hessian: Matrix
+    jacobian: Jacobian
+    kept: Array
+    compliance: Array
+    symmetric: bool = static()
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        """The part of a vector that belongs to the unknowns, and that of the rows."""
+        n = vector.size - self.kept.size
+        return vector[:n], vector[n:]
+
+    def times(self, dx: Array, dy: Array) -> tuple[Array, Array]:
+        """`K (dx, dy)`, once `scaled` has emptied the other rows."""
+        top = self.hessian.times(dx) + self.jacobian.transpose_times(dy)
+        return top, self.jacobian.times(dx) - self.compliance * dy
+
+    def weights(self, stabilization: Array | float) -> Array:
+        """Those of the `NewtonSystem` whose rows are stabilized by this much."""
+        return jnp.where(self.kept, 1 / (self.compliance + stabilization), 0.0)
+
+    def scaled(self, scales: Scales) -> Saddle:
+        """`diag(scales.left) K diag(scales.right)`."""
+        return Saddle(
+            self.hessian.scaled(scales.objective * scales.columns, scales.columns),
+            self.jacobian.scaled(scales.rows, scales.columns),
+            self.kept,
+            self.compliance * scales.rows * scales.rows / scales.objective,
+            self.symmetric,
+        )
+
+    def scales(self, least_curvature: Array | float = 0.0) -> Scales:
+        """Units in which each row has a largest entry of 1, and the curvature is about 1."""
+        # The typical curvature, not the largest: one stiff unknown must not hide all the others.
+        curvature = self.hessian.row_norms()
+        curved = curvature > epsilon(curvature) * max_abs(curvature)
+        curvature = typical(jnp.where(curved, curvature, 0.0))
+        objective = inverse(jnp.maximum(curvature, least_curvature))
+        general, _ = self.jacobian.split(self.kept)
+        matrix = self.jacobian.matrix
+        rows = jnp.where(general, inverse(matrix.row_norms()), 0.0)
+        _, columns = balance(self.hessian, matrix, objective, rows, self.symmetric)
+        norms = self.jacobian.scaled(jnp.ones_like(self.compliance), columns).row_norms()
+        return Scales(objective, columns, jnp.where(self.kept, inverse(norms), 0.0))
+
+
+def irregular(like: Array) -> np.ndarray:
+    """A fixed vector of entries up to 1, which no structure of a problem is likely to cancel."""
+    return np.cos(np.arange(like.size, dtype=float) ** 2).astype(like.dtype)
