@@ -1,5 +1,6 @@
 """Run many tasks in subprocesses, so that one that hangs or crashes costs only itself."""
 
+import signal
 import threading
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,10 @@ from benchmarks.harness.runtime import SPAWN, configure_jax
 
 # Enough to spread the cost of importing JAX, few enough that compiled code does not pile up.
 TASKS_PER_PROCESS = 8
+
+# Limits are in the processor's time, which other work on the machine does not use up. A task that
+# hangs without using any is stopped after this many times as long on the clock.
+PATIENCE = 30
 
 
 @dataclass(frozen=True)
@@ -42,28 +47,30 @@ def run_isolated(function, tasks, report, *, time_limit, jobs=1):
 def _results(function, tasks, time_limit):
     """The results of one subprocess, up to and including the task that it does not survive."""
     receiver, sender = SPAWN.Pipe(duplex=False)
-    process = SPAWN.Process(target=_work, args=(function, tasks, sender), daemon=True)
+    process = SPAWN.Process(target=_work, args=(function, tasks, sender, time_limit), daemon=True)
     process.start()
     # With our copy closed, the death of the child shows as the end of the pipe.
     sender.close()
     try:
         for _ in tasks:
-            if not receiver.poll(time_limit):
+            if not receiver.poll(PATIENCE * time_limit):
                 yield Failure("TIMEOUT")
                 return
             yield receiver.recv()
     except EOFError:
         process.join()
-        yield Failure("CRASH", f"exit code {process.exitcode}")
+        late = process.exitcode == -signal.SIGPROF
+        yield Failure("TIMEOUT") if late else Failure("CRASH", f"exit code {process.exitcode}")
     finally:
         process.kill()
         process.join()
         receiver.close()
 
 
-def _work(function, tasks, sender):
+def _work(function, tasks, sender, time_limit):
     configure_jax()
     for task in tasks:
+        signal.setitimer(signal.ITIMER_PROF, time_limit)
         try:
             result = function(task)
         except Exception as error:
