@@ -61,6 +61,14 @@ def _pieces(table: Cells) -> list[Cells]:
 
 def _computed(graph: Graph, opcode: str, table: Cells) -> Cells:
     size = table.shape[1]
+    if opcode == "divide" and size > 1 and np.any(table[0] != ONE):
+        # A division takes as long as six products, so one that can be shared is. XLA does the same.
+        if np.all(table[1] == table[1, 0]) or (
+            graph.is_steady(table[1]) and not graph.is_steady(table[0])
+        ):
+            return apply(
+                graph, "multiply", table[0], apply(graph, "divide", np.array(ONE), table[1])
+            )
     if size > 1 and np.all(table == table[:, :1]):
         return graph.compute(opcode, list(table[:, :1]), 1).repeat(size)
     return graph.compute(opcode, list(table), size)
@@ -102,18 +110,14 @@ def _of_constants(graph: Graph, opcode: str, join: str, table: Cells, edges: np.
 
 def _fused(graph: Graph, opcode: str, table: Cells) -> tuple[str, Cells]:
     """Let a sum of products, or a maximum of magnitudes, read the operands of those."""
-    inner = {"sum": "multiply", "largest": "magnitude"}.get(opcode)
-    sources = graph.sources(list(table)) if inner else []
-    makers = [node for node in sources if node.opcode == inner]
-    (cells, *_) = table
-    if not makers:
-        return opcode, table
+    cells = table[0]
+    if opcode == "sum":
+        made, factors = graph.made_by("multiply", cells)
+        if made.any():
+            return "dot", np.where(made, factors[:2], [cells, np.full_like(cells, ONE)])
     if opcode == "largest":
-        signs = graph.bits[cells[cells < CONSTANTS]]
-        if len(makers) < len(sources) or np.any(signs < 0):
-            return opcode, table
-    fused = np.stack([cells, np.full_like(cells, ONE)])[: len(makers[0].operands)]
-    for node in makers:
-        made = (cells >= node.first) & (cells < node.first + node.size)
-        fused[:, made] = np.asarray(node.operands)[:, cells[made] - node.first]
-    return "dot" if opcode == "sum" else "norm", fused
+        made, signed = graph.made_by("magnitude", cells)
+        others = cells[~made]
+        if made.any() and np.all(others < CONSTANTS) and np.all(graph.bits[others] >= 0):
+            return "norm", np.where(made, signed[:1], cells)
+    return opcode, table

@@ -9,14 +9,12 @@ from jax.extend.core import ClosedJaxpr
 from jaxopt_degen.linalg import kernel
 from jaxopt_degen.machine.graph import Graph, Job, Node, Region
 from jaxopt_degen.machine.memory import Memory, allocate, tile_length
-from jaxopt_degen.machine.opcodes import FOLDS, Declined
+from jaxopt_degen.machine.opcodes import FOLDS, OPERANDS, Declined
 from jaxopt_degen.machine.schedule import Group, Mark, schedule
 from jaxopt_degen.machine.translation import screen, whole_program
 
 # The entries of a tile, if a cell is a cache line. A few tiles then stay in the L1 cache.
-_TILE = 64
-
-_OPERANDS = 3
+_TILE = 40
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,5 +127,5 @@ class _Writer:
         if opcode not in kernel.numbers("instruction"):
             raise Declined(f"it has {opcode} of integers that are not constant")
         # A function of one operand reads it as its second too.
-        bases, steps = (((given or [0]) * _OPERANDS)[:_OPERANDS] for given in (bases, steps))
+        bases, steps = (((given or [0]) * OPERANDS)[:OPERANDS] for given in (bases, steps))
         self.code.append([kernel.numbers("instruction")[opcode], *head, *bases, *steps])

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxopt_degen.machine.opcodes import TRUE, Cells, Declined
+from jaxopt_degen.machine.opcodes import OPERANDS, TRUE, Cells, Declined
 
 # Cells below this number hold constants.
 CONSTANTS = 2**19
@@ -31,6 +32,11 @@ class Region:
     repeats: bool
     depth: int
     steps: list[Node | Region] = dataclasses.field(default_factory=list)
+
+    @functools.cached_property
+    def path(self) -> list[Region]:
+        """The regions from the outermost to this one."""
+        return [*(self.parent.path if self.parent else ()), self]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +112,21 @@ class Graph:
         numbers = set().union(*(self.owners[cells].tolist() for cells in operands))
         return [self.nodes[number] for number in sorted(numbers) if number]
 
+    def made_by(self, opcode: str, cells: Cells) -> tuple[np.ndarray, Cells]:
+        """Which of these flat cells are results of the map `opcode`, and its operands for each."""
+        made, table = np.zeros(cells.size, bool), np.zeros((OPERANDS, cells.size), np.int64)
+        for node in self.sources([cells]):
+            if node.opcode == opcode:
+                own = (cells >= node.first) & (cells < node.first + node.size)
+                operands = np.asarray(node.operands)[:, cells[own] - node.first]
+                table[: len(operands), own] = operands
+                made |= own
+        return made, table
+
+    def is_steady(self, cells: Cells) -> bool:
+        """Whether these cells are the same in all turns of some loop that is being built."""
+        return self._outermost(self.sources([cells.ravel()])) is not self._open[-1]
+
     def compute(
         self, opcode: str, operands: Sequence[Cells], size: int, detail: Any = None
     ) -> Cells:
@@ -115,9 +136,7 @@ class Graph:
         node = self._made.get(key)
         if node is None or node.region not in self._open:
             sources = self.sources(operands)
-            deepest = max((source.region.depth for source in sources), default=0)
-            loops = (region for region in self._open[deepest + 1 :] if region.repeats)
-            region = next((loop.parent for loop in loops), None) or self._open[-1]
+            region = self._outermost(sources)
             node = self._made[key] = self._add(opcode, operands, sources, region, size, detail)
         return node.cells
 
@@ -152,6 +171,11 @@ class Graph:
         parent.steps.append(self._open.pop())
         for variable in carried or ():
             variable.region = parent
+
+    def _outermost(self, sources: list[Node]) -> Region:
+        deepest = max((source.region.depth for source in sources), default=0)
+        loops = (region for region in self._open[deepest + 1 :] if region.repeats)
+        return next((loop.parent for loop in loops), None) or self._open[-1]
 
     def _add(
         self,

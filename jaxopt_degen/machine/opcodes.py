@@ -12,6 +12,9 @@ Cells = np.ndarray
 # The cells of the constants that identities are about. ZERO is also the integer 0, and false.
 ZERO, ONE, TRUE = range(3)
 
+# The most that an instruction has.
+OPERANDS = 3
+
 
 class Declined(Exception):
     """The machine cannot run this function, or XLA would run it better. The message says why."""
@@ -67,6 +70,9 @@ MAPS = {
     "less_integers": Map(np.less, True),
     "equal_integers": Map(np.equal, True),
     "select": Map(None),
+    "product_plus": Map(None),
+    "product_minus": Map(None),
+    "minus_product": Map(None),
     "pow": Map(np.power),
     "atan2": Map(np.arctan2),
     "fmod": Map(np.fmod),

@@ -8,9 +8,16 @@ import collections
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from jaxopt_degen.machine.graph import Graph, Node, Region
 from jaxopt_degen.machine.opcodes import MAPS, Cells
+
+# What a sum becomes if its first operand is a product, and if its second is.
+_WITH_PRODUCT = {
+    "add": ("product_plus", "product_plus"),
+    "subtract": ("product_minus", "minus_product"),
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,9 +35,18 @@ Group = list[Node]
 def schedule(graph: Graph, outputs: Sequence[Cells], tile: int) -> list[Group | Mark]:
     """The steps that `outputs` depend on. Maps of up to `tile` entries stay alone."""
     wanted = _wanted(graph, outputs)
+    wanted -= _fuse_products(graph, outputs, wanted)
+    homes = _homes(graph, outputs, wanted)
+    guests = collections.defaultdict(list)
+    for node in graph.nodes:
+        if homes.get(node, node.region) is not node.region:
+            guests[homes[node]].append(node)
 
     def steps_of(region: Region) -> Iterator[Group | Mark]:
-        steps = (step for step in region.steps if step in wanted)
+        own = (
+            step for step in region.steps if step in wanted and homes.get(step, region) is region
+        )
+        steps = [*guests[region], *own]
         for pure, alike in itertools.groupby(steps, _is_pure):
             if pure:
                 yield from _grouped([step for step in alike if isinstance(step, Node)], tile)
@@ -76,6 +92,59 @@ def _wanted(graph: Graph, outputs: Sequence[Cells]) -> set[Node | Region]:
             elif step.parent is not None:
                 waiting += *graph.sources([step.guard]), step.parent
     return wanted
+
+
+def _fuse_products(graph: Graph, outputs: Sequence[Cells], wanted: set[Node | Region]) -> set[Node]:
+    """Let a sum compute a product that nothing else reads, and return those products."""
+    nodes = [node for node in graph.nodes if node in wanted]
+    readers = collections.Counter(source for node in nodes for source in node.sources)
+    readers.update(graph.sources(outputs))
+    fused = set()
+    for node in nodes:
+        for k, opcode in enumerate(_WITH_PRODUCT.get(node.opcode, ())):
+            own, other = node.operands[k], node.operands[1 - k]
+            product, *more = graph.sources([own]) or [node]
+            alone = readers[product] == 1 and product not in graph.sources([other])
+            nearby = product.region is node.region and product.size <= node.size
+            if (
+                product.opcode == "multiply"
+                and alone
+                and nearby
+                and not more
+                and own.min() >= product.first
+            ):
+                factors = [cells[own - product.first] for cells in product.operands]
+                node.opcode, node.operands = opcode, [*factors, other]
+                node.sources = graph.sources(node.operands)
+                fused.add(product)
+                break
+    return fused
+
+
+def _homes(graph: Graph, outputs: Sequence[Cells], wanted: set[Node | Region]) -> dict[Any, Region]:
+    """Where each node runs: within the branch that alone reads it, but in no further loop."""
+    readers: dict[Node, set[Region]] = collections.defaultdict(set)
+    for source in graph.sources(outputs):
+        readers[source].add(graph.root)
+    for region in wanted:
+        if isinstance(region, Region) and region.parent is not None:
+            for source in graph.sources([region.guard]):
+                readers[source].add(region.parent)
+    homes = {}
+    for node in reversed(graph.nodes):
+        if node not in wanted:
+            continue
+        home = node.region
+        if node.sources and _is_pure(node):
+            paths = (reader.path[home.depth + 1 :] for reader in readers[node])
+            for first, *others in zip(*paths, strict=False):
+                if first.repeats or any(other is not first for other in others):
+                    break
+                home = first
+        homes[node] = home
+        for source in node.sources:
+            readers[source].add(home)
+    return homes
 
 
 def _grouped(nodes: list[Node], tile: int) -> list[Group]:

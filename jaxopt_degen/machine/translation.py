@@ -136,13 +136,35 @@ def _while(graph: Graph, params: dict[str, Any], live: Cells, operands: list[Cel
 
 def _update(graph: Graph, variables: list[Node], values: list[Cells], lanes: Cells) -> None:
     """Assign to all variables at once, though one's new value may be another's old one."""
-    changes = []
-    for variable, value in zip(variables, values, strict=True):
-        if not np.array_equal(variable.cells, value.ravel()):
-            overwritten = not set(variables).isdisjoint(graph.sources([value.ravel()]))
-            changes.append((variable, graph.variable(value).cells if overwritten else value))
-    for variable, value in changes:
-        graph.assign(variable, lanes, value)
+    changes = {
+        variable: _narrowed(graph, variable.cells, lanes, value.ravel())
+        for variable, value in zip(variables, values, strict=True)
+        if not np.array_equal(variable.cells, value.ravel())
+    }
+    reads = {v: set(graph.sources([mask.ravel(), new])) for v, (mask, new) in changes.items()}
+    while changes:
+        still_read = set().union(*(reads[variable] for variable in changes))
+        free = [variable for variable in changes if variable not in still_read]
+        for variable in free:
+            graph.assign(variable, *changes.pop(variable))
+        if not free:
+            variable = next(v for v in changes if not reads[v].isdisjoint(changes))
+            mask, new = changes[variable]
+            changes[variable] = graph.variable(mask).cells, graph.variable(new).cells
+            reads[variable] = set()
+
+
+def _narrowed(graph: Graph, old: Cells, lanes: Cells, new: Cells) -> tuple[Cells, Cells]:
+    """Assigning `where(c, a, old)` is assigning `a` in fewer lanes, and often in none."""
+    made, (conditions, if_true, if_false) = graph.made_by("select", new)
+    if made.all() and np.all(conditions == conditions[0]):
+        condition = np.asarray(conditions[0])
+        if np.array_equal(if_false, old):
+            return _narrowed(graph, old, apply(graph, "both", lanes, condition), if_true)
+        if np.array_equal(if_true, old):
+            opposite = apply(graph, "differ", condition, np.array(TRUE))
+            return _narrowed(graph, old, apply(graph, "both", lanes, opposite), if_false)
+    return lanes, new
 
 
 def _scan(graph: Graph, equation: JaxprEqn, live: Cells, operands: list[Cells]) -> list[Cells]:

@@ -11,20 +11,6 @@ namespace degen {
 // Sums are formed this many at a time, so that a load serves several and none waits on the last.
 constexpr int kTile = 4;
 
-// sums[a][b] += left(a)[k] * right(b)[k] over `length` terms, for rows that are `pitch` apart.
-template <class A, class V>
-INLINE void multiply_tile(V (&sums)[kTile][kTile], A left, A right, Size pitch, Size length) {
-  for (Size k = 0; k < length; ++k) {
-#pragma GCC unroll 4
-    for (int a = 0; a < kTile; ++a) {
-#pragma GCC unroll 4
-      for (int b = 0; b < kTile; ++b) sums[a][b] += left[a * pitch + k] * right[b * pitch + k];
-    }
-  }
-}
-
-INLINE Size whole_tiles(Size n) { return (n + kTile - 1) / kTile * kTile; }
-
 // (matrix, vector) -> A vector, or A' vector.
 template <bool kTransposed>
 struct DenseProduct {
@@ -75,19 +61,27 @@ struct DenseCondense {
     using V = typename B::Value;
     const auto hessian = block[0], diagonal = block[1], rows = block[2], weights = block[3];
     const auto result = block[4];
-    const Size padded = whole_tiles(n), pitch = m | 1;  // An odd pitch spreads over the cache.
-    const auto plain = block.work(2 * padded * pitch), weighted = plain.from(padded * pitch);
-    for (Size k = 0; k < m; ++k) {
-      for (Size i = 0; i < padded; ++i) {
-        const V entry = i < n ? rows[k * n + i] : V{};
-        plain.set(i * pitch + k, entry);
-        weighted.set(i * pitch + k, entry * weights[k]);
-      }
-    }
+    // A few weighted columns stay in the L1 cache while all the others pass by.
+    const auto weighted = block.work(kTile * m);
     for (Size i = 0; i < n; i += kTile) {
+      for (Size k = 0; k < m; ++k) {
+        for (int a = 0; a < kTile; ++a) {
+          weighted.set(k * kTile + a, i + a < n ? rows[k * n + i + a] * weights[k] : V{});
+        }
+      }
       for (Size j = 0; j <= i; j += kTile) {
         V sums[kTile][kTile] = {};
-        multiply_tile(sums, weighted.from(i * pitch), plain.from(j * pitch), pitch, m);
+        // Past the last column, a tile repeats it.
+        Size columns[kTile];
+        for (int b = 0; b < kTile; ++b) columns[b] = std::min(j + b, n - 1);
+        for (Size k = 0; k < m; ++k) {
+#pragma GCC unroll 4
+          for (int b = 0; b < kTile; ++b) {
+            const V entry = rows[k * n + columns[b]];
+#pragma GCC unroll 4
+            for (int a = 0; a < kTile; ++a) sums[a][b] += weighted[k * kTile + a] * entry;
+          }
+        }
 #pragma GCC unroll 4
         for (int a = 0; a < kTile; ++a) {
 #pragma GCC unroll 4

@@ -17,7 +17,7 @@ namespace degen {
   X(multiply, 2) X(divide, 2) X(maximum, 2) X(minimum, 2) X(less, 2) X(at_most, 2) X(equal, 2) \
   X(both, 2) X(either, 2) X(differ, 2) X(shift_left, 2) X(shift_right, 2) X(add_integers, 2)   \
   X(subtract_integers, 2) X(multiply_integers, 2) X(less_integers, 2) X(equal_integers, 2)     \
-  X(select, 3)
+  X(select, 3) X(product_plus, 3) X(product_minus, 3) X(minus_product, 3)
 
 // Applied to runs of entries, with the map that joins two of them.
 #define FOLDS(X)                                                                          \
@@ -82,6 +82,9 @@ INLINE T in_lane(T a, T b, T c) {
   if constexpr (op == Op::add) return a + b;
   if constexpr (op == Op::subtract) return a - b;
   if constexpr (op == Op::multiply) return a * b;
+  if constexpr (op == Op::product_plus) return a * b + c;
+  if constexpr (op == Op::product_minus) return a * b - c;
+  if constexpr (op == Op::minus_product) return c - a * b;
   if constexpr (op == Op::divide) return a / b;
   // As in XLA, a NaN on either side is the result.
   if constexpr (op == Op::maximum) return (a > b) | (a != a) ? a : b;

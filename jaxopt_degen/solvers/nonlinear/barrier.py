@@ -125,8 +125,7 @@ class BarrierSteps(Steps):
 
         tau = jnp.clip(1 - mu, _LEAST_TAU, 1 - epsilon(mu) ** 0.5)
         longest, longest_dual = step.newton.to_boundary(direction, tau)
-        slack = step.newton.slack
-        slope = -jnp.sum(direction.ds / (slack * (1 + _DAMPING * slack)))
+        slope = -jnp.sum(direction.ds * (1 / step.newton.slack) * _fading(state.iterate.slack))
         return Proposal(
             Path(direction, longest, mu, _barrier, slope, step.correction),
             step.shift,
@@ -137,6 +136,11 @@ class BarrierSteps(Steps):
 
 def _barrier(slack: Array) -> Array:
     return sum_of_logarithms(_DAMPING + 1 / slack)
+
+
+def _fading(slack: Array) -> Array:
+    """The barrier's slope, as a share of that of `-log(slack)`."""
+    return 1 / (1 + _DAMPING * slack)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -190,7 +194,7 @@ class _Step:
         wanted = tol * jnp.minimum(1.0, self.problem.scaling.objective)
         wanted = jnp.where(self.state.restoration.on, restoration.flat(tol) * left, wanted)
         mu = jnp.where(self.unit, 0.0, jnp.maximum(self._next_mu(error), wanted / 100))
-        centring = mu / (1 + _DAMPING * iterate.slack) - iterate.slack * iterate.y
+        centring = mu * _fading(iterate.slack) - iterate.slack * iterate.y
         return mu, self.newton.solve(
             self.factors, self.base + self.shift, stationarity, residuals, centring
         )

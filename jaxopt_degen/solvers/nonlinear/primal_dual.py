@@ -44,9 +44,11 @@ class PrimalDual:
         paired = problem.paired
         slack = jnp.where(paired, jnp.maximum(iterate.slack, floor), 1.0)  # (3.4a)
         y = jnp.where(paired, jnp.maximum(iterate.y, floor), 1.0)  # (3.4b)
-        of_bounds = jnp.where(paired, y / slack, rigid_weight(y) * problem.present.astype(y.dtype))
+        of_bounds = jnp.where(
+            paired, _over(y, slack), rigid_weight(y) * problem.present.astype(y.dtype)
+        )
         least = least_compliance(hessian, iterate.at, iterate.x, iterate.y, of_bounds)
-        compliance = jnp.maximum(jnp.where(paired, slack / y, 0.0) + delta, least)
+        compliance = jnp.maximum(jnp.where(paired, _over(slack, y), 0.0) + delta, least)
         weights = jnp.where(problem.model.is_bound, of_bounds, 1 / compliance)
         system = NewtonSystem(
             hessian, iterate.at.jacobian, jnp.where(problem.present, weights, 0.0)
@@ -64,21 +66,22 @@ class PrimalDual:
     ) -> Direction:
         """The direction for these residuals, where `centring` is `target - s y`."""
         centring = jnp.where(self.paired, centring, 0.0)
-        dual = -infeasibility - self._over_y(centring)
+        dual = -infeasibility - _over(centring, self.y)
         dx, dy = self.system.solve(factors, shift, -stationarity, dual, refinements)
         return Direction(
-            dx, dy, jnp.where(self.paired, self._over_y(centring - self.slack * dy), 0.0)
+            dx, dy, jnp.where(self.paired, _over(centring - self.slack * dy, self.y), 0.0)
         )
-
-    def _over_y(self, vector: Array) -> Array:
-        # A division takes as long as several other passes, and this way all share one.
-        return vector * (1 / self.y)
 
     def to_boundary(self, direction: Direction, tau: Array) -> tuple[Array, Array]:
         """The steps, at most 1, that take the slacks and the multipliers `tau` of the way to 0."""
         shrinking = (
-            -direction.ds / self.slack,
-            jnp.where(self.paired, -self._over_y(direction.dy), 0.0),
+            -_over(direction.ds, self.slack),
+            jnp.where(self.paired, -_over(direction.dy, self.y), 0.0),
         )
         primal, dual = (tau / jnp.maximum(tau, jnp.max(rate, initial=0.0)) for rate in shrinking)
         return primal, dual
+
+
+def _over(vector: Array, divisor: Array) -> Array:
+    # A division takes as long as several other passes, and this way all by one divisor share it.
+    return vector * (1 / divisor)
