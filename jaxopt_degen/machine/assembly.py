@@ -125,7 +125,7 @@ class _Writer:
 
     def _emit(self, opcode: str, head: list, bases: list[int], steps: list[int]) -> None:
         if opcode not in kernel.numbers("instruction"):
-            raise Declined(f"it has {opcode} of integers that are not constant")
+            raise Declined(f"it needs {opcode}, which the machine lacks")
         # A function of one operand reads it as its second too.
         bases, steps = (((given or [0]) * OPERANDS)[:OPERANDS] for given in (bases, steps))
         self.code.append([kernel.numbers("instruction")[opcode], *head, *bases, *steps])

@@ -38,10 +38,7 @@ def call(function: Callable[..., PyTree], name: str, x: PyTree, args: tuple[Any,
     try:
         result = function(x, *args)
     except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            f"{name} passes a traced value to NumPy. Use jax.numpy in place of numpy, and "
-            "jnp.asarray on a NumPy array before indexing it with a traced value."
-        ) from error
+        raise _passes_to_numpy(name) from error
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} branches on a traced value. Use jnp.where, jnp.maximum or jax.lax.cond in "
@@ -53,6 +50,8 @@ def call(function: Callable[..., PyTree], name: str, x: PyTree, args: tuple[Any,
             "math and float(), and close over sizes and counts: numbers in args are traced."
         ) from error
     except Exception as error:
+        if isinstance(error.__cause__, jax.errors.ConcretizationTypeError):
+            raise _passes_to_numpy(name) from error  # As in `array[0] = x[0]`.
         shapes = jax.tree.map(lambda a: np.shape(a) if is_data(a) else a, (x, args))
         error.add_note(
             f"Raised by {name}(x, *args), with shapes x: {shapes[0]}, args: {shapes[1]}."
@@ -67,6 +66,13 @@ def call(function: Callable[..., PyTree], name: str, x: PyTree, args: tuple[Any,
             f"{name} returns booleans. Return the amount instead: x - 1 for x <= 1 or for x == 1."
         )
     return result
+
+
+def _passes_to_numpy(name: str) -> TypeError:
+    return TypeError(
+        f"{name} passes a traced value to NumPy. Use jax.numpy in place of numpy, and "
+        "jnp.asarray on a NumPy array before indexing it with a traced value."
+    )
 
 
 def check_function(function: Any, name: str) -> None:

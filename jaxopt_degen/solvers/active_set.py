@@ -120,8 +120,12 @@ def solve(
     most_rounds: int,
     last_shift: Array,
     method: Method = Method.DEFINITE,
+    guess: Array | None = None,
 ) -> Round:
-    """Solve the subproblem, as exactly as a step from this `distance` to a solution needs."""
+    """Solve the subproblem, as exactly as a step from this `distance` to a solution needs.
+
+    The first round takes the rows of `guess` as active, or else those of `identify`.
+    """
     at, y, weights, paired = subproblem.at, subproblem.y, subproblem.weights, subproblem.paired
     slack = _SLACK * distance * jnp.minimum(distance, _SLACK)
     roundoff = 10 * epsilon(y)
@@ -149,7 +153,7 @@ def solve(
     first = Round(
         zero,
         y,
-        identify(at.rows, y, paired),
+        identify(at.rows, y, paired) if guess is None else guess,
         jnp.zeros_like(last_shift),
         jnp.bool_(False),
         jnp.int32(0),

@@ -36,6 +36,8 @@ def _library() -> ctypes.CDLL | str:
         library = ctypes.CDLL(spec.origin)
     except OSError as error:
         return f"it does not load: {error}"
+    if not hasattr(library, "instruction_names"):
+        return "it was built from older sources; install again"
     if library.interface_version() > _interface_version():
         return "it was built for a newer jaxlib; install again"
     return library

@@ -238,8 +238,9 @@ class _Step:
             self.problem.paired,
             delta,
         )
+        guess = ~self.problem.paired | (iterate.y + paper.dy > iterate.slack + paper.ds)
         last = active_set.solve(
-            subproblem, distance, active_set.LOCAL_ROUNDS, self.state.pace.shift
+            subproblem, distance, active_set.LOCAL_ROUNDS, self.state.pace.shift, guess=guess
         )
         return Direction(last.dx, subproblem.multipliers(last) - iterate.y, paper.ds)
 

@@ -59,9 +59,8 @@ class Endgame:
 
         The step has to be undone if it was `unit` and the result is not `on`.
         """
-        anchor, entry, least = select(
-            self.on, (self.anchor, self.entry, self.least), (left, before, before)
-        )
+        anchor = select(unit & ~self.on, left, self.anchor)
+        entry, least = select(self.on, (self.entry, self.least), (before, before))
         gained = now < _GAIN * least
         misses = jnp.where(gained, 0, jnp.where(self.on, self.misses, 0) + 1)
         on = unit & (misses <= _GRACE) & (now < _LEEWAY * entry)

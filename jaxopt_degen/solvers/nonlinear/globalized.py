@@ -90,13 +90,17 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
     setback |= _strains(model, left, reached)
     setbacks = jnp.where(setback, state.trouble.setbacks + 1, 0)
     trouble = replace(state.trouble, setbacks=jnp.where(unit, state.trouble.setbacks, setbacks))
-    # Multipliers that are not unique can drift to where they make the Hessian indefinite. If that
-    # may be why the endgame failed, those of the equalities are estimated afresh.
-    drifted = unit & (proposal.shift > 0) & ~problem.paired
-    anchor = replace(endgame.anchor, y=jnp.where(drifted, 0.0, endgame.anchor.y))
+
+    def earlier() -> Iterate:
+        anchor = select(state.endgame.on, state.endgame.anchor, left)
+        # Multipliers that are not unique can drift to where they make the Hessian indefinite. If
+        # that may be why the endgame failed, those of the equalities are estimated afresh.
+        drifted = unit & (proposal.shift > 0) & ~problem.paired
+        return replace(anchor, y=jnp.where(drifted, 0.0, anchor.y))
+
     state = replace(
         state,
-        iterate=select(undone, anchor, reached),
+        iterate=lax.cond(undone, earlier, lambda: reached),
         pace=pace,
         filter=found.filter,
         endgame=endgame,

@@ -127,7 +127,12 @@ class PathFollowing(Solver):
         frame = state.frame(model)
         at = model.evaluate(frame.to_user(state.iterate).x)
         damping, tightness, wary = self._damping(state), state.watch.tightness, state.watch.wary
-        newton = linearize(frame, state.iterate, state.residual, at, damping, tightness, wary)
+        # A certificate has to be as exact as it can be, whatever tol is.
+        auxiliary = frame.receding | frame.restoring
+        negligible = jnp.where(auxiliary, 0.0, frame.negligible(tol))
+        newton = linearize(
+            frame, state.iterate, state.residual, at, damping, tightness, wary, negligible
+        )
         move = self._move(newton, state.neighbourhood)
         moved = move.end or state.iterate.moved(move.direction, move.length)
         finite = all_finite(moved.x, moved.y + moved.slack)
@@ -153,7 +158,6 @@ class PathFollowing(Solver):
             return state.phase, jnp.int32(RUNNING), moved, state.ray, no_proof(moved).certificate
 
         suspicious = stalled | (state.watch.idle > 0) | (move.length < _SUSPICIOUS_LENGTH)
-        auxiliary = frame.receding | frame.restoring
         phase, verdict, iterate, ray, certificate = lax.cond(
             suspicious | auxiliary, review, proceed
         )

@@ -59,6 +59,7 @@ def predictor_corrector(newton: Linearization, least_target: Array | float = 0.0
     mu = frame.gap(iterate)
     eps = epsilon(mu)
     accuracy = _ACCURACY * jnp.clip(jnp.maximum(mu, newton.residual.largest), eps, 1.0)
+    accuracy = jnp.maximum(accuracy, newton.negligible)
 
     predictor = newton.direction(-iterate.products)
     reach = to_boundary(frame, iterate, predictor)

@@ -56,6 +56,7 @@ class Linearization:
     Attributes:
         shift: The part of the diagonal of `H` that `system.hessian` lacks.
         compliance: The true diagonal of the rows, which `system.weights` inverts only nearly.
+        negligible: An error in a direction that does no harm, however near the solution is.
     """
 
     frame: Frame
@@ -65,6 +66,7 @@ class Linearization:
     factors: Factors
     shift: Array
     compliance: Array
+    negligible: Array | float
 
     def direction(
         self, change: Array, accuracy: Array | None = None, share: Array | float = 1.0
@@ -149,7 +151,7 @@ def _multiple(vector: Array, target: Array) -> Array:
 
 
 def _slight_compliance(
-    hessian: Matrix, jacobian: Jacobian, iterate: Iterate, residual: Residual
+    hessian: Matrix, jacobian: Jacobian, iterate: Iterate, residual: Residual, negligible: Array | float
 ) -> Array:
     """Less regularization for rows whose residual it holds back, as far as the curvature allows.
 
@@ -157,7 +159,7 @@ def _slight_compliance(
     """
     primal, eps = max_abs(residual.primal), epsilon(iterate.x)
     wanted = _SHARE_OF_RESIDUAL * primal / jnp.maximum(1.0, max_abs(iterate.y))
-    lags = (primal > _ROUNDOFFS * eps) & (wanted < eps**_COMPLIANCE_EXPONENT)
+    lags = (primal > jnp.maximum(_ROUNDOFFS * eps, negligible)) & (wanted < eps**_COMPLIANCE_EXPONENT)
 
     def allowed() -> Array:
         softness = lax.rsqrt(jnp.maximum(jnp.abs(hessian.diagonal()), eps))
@@ -175,6 +177,7 @@ def linearize(
     damping: Array | float = 0.0,
     tightness: Array | float = 1.0,
     wary: Array | bool = False,
+    negligible: Array | float = 0.0,
 ) -> Linearization:
     """Factor the equations, with more regularization for as long as that fails.
 
@@ -195,7 +198,7 @@ def linearize(
     eps = epsilon(ratio)
 
     usual = tightness * ratio * eps**_COMPLIANCE_EXPONENT
-    slight = jnp.minimum(usual, _slight_compliance(hessian, jacobian, iterate, residual))
+    slight = jnp.minimum(usual, _slight_compliance(hessian, jacobian, iterate, residual, negligible))
 
     def weights(boost: Array) -> Array:
         least = jnp.where(regularized, jnp.where(boost > 1, usual * jnp.sqrt(boost), slight), 0.0)
@@ -211,4 +214,4 @@ def linearize(
         factor(jnp.where(wary, eps**_WARY_EXPONENT, jnp.ones_like(ratio))),
     )
     system = NewtonSystem(hessian, jacobian, weights(boost))
-    return Linearization(frame, iterate, residual, system, factors, shift, compliance)
+    return Linearization(frame, iterate, residual, system, factors, shift, compliance, negligible)

@@ -16,6 +16,9 @@ from jaxopt_degen.trees import epsilon, max_abs, norm, record
 # its null space, and the matrix's own roundoff still counts for little beside the identity.
 _STIFFNESS_EXPONENT = -0.7
 
+# The share of tol that is not worth the work of a more accurate direction.
+_NEGLIGIBLE = 1e-2
+
 
 class Phase(enum.IntEnum):
     """Which problem is being solved, and from where. A solve meets them in this order."""
@@ -165,6 +168,11 @@ class Frame:
         """`F`, or a term that is added to it."""
         return self.units.objective * self.units.columns * user_force
 
+    def negligible(self, tol: Array) -> Array:
+        """A residual that is far below `tol`, both in these units and in the user's."""
+        units = jnp.append(self.force(jnp.ones_like(self.units.columns)), self.units.rows)
+        return _NEGLIGIBLE * tol * jnp.min(units, initial=1.0)
+
     def jacobian(self, at: Evaluation) -> Jacobian:
         # A bound's factor is the inverse of its unknown's, so its row stays a constant.
         general, _ = at.jacobian.split(jnp.where(self.present, self.units.rows, 0.0))
@@ -173,6 +181,10 @@ class Frame:
     def hessian(self, point: Point) -> Matrix:
         """The derivative of `F + J'y`, at a point in the user's units."""
         units = self.units
+        if isinstance(self.model, AffineModel):
+            # In this order, all but the last product is the same in every iteration.
+            hessian = self.model.matrix.scaled(units.objective * units.columns, units.columns)
+            return hessian.scaled(jnp.full_like(point.x, self.emphasis))
         weight = units.objective * self.emphasis
         hessian = self.model.hessian(point.x, units.objective * point.y, weight)
         return hessian.scaled(units.columns, units.columns)
