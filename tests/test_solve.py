@@ -171,6 +171,20 @@ def _reads_an_object(x, parameters):
     return jnp.sum((x - parameters.target) ** 2)
 
 
+def test_an_array_that_float32_has_converted_is_read_again_after_a_change():
+    target = np.array([1.0, 2.0])
+
+    def distance(x):
+        return jnp.sum((x - target) ** 2)
+
+    with jax.enable_x64(False):
+        for _ in range(2):
+            np.testing.assert_allclose(
+                jd.solve(jd.NLP(distance, jnp.zeros(2))).x, target, atol=1e-4
+            )
+            target += 5
+
+
 def test_args_may_hold_an_object_that_is_no_pytree():
     for value in (1.0, 2.0):
         problem = jd.NLP(_reads_an_object, np.zeros(2), args=_Parameters(np.full(2, value)))

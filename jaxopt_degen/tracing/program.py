@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from jaxopt_degen.tracing.compilation import shape_of
+from jaxopt_degen.tracing.conversions import detached
 from jaxopt_degen.tracing.fingerprint import fingerprint
 from jaxopt_degen.tracing.snapshot import snapshot
 from jaxopt_degen.trees import PyTree, record, static
@@ -127,6 +128,7 @@ def _remember(key: Hashable, entry: _Entry) -> None:
 
 def _trace(function: Callable[..., PyTree], shapes: tuple[PyTree, ...]) -> Program:
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(*shapes)
+    closed = detached(closed, [])
 
     # A jaxpr holds on to its constants, so trace once more with them as arguments.
     def explicit(constants: list[Array], leaves: list[Array]) -> list[Array]:

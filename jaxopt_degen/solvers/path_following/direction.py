@@ -151,7 +151,11 @@ def _multiple(vector: Array, target: Array) -> Array:
 
 
 def _slight_compliance(
-    hessian: Matrix, jacobian: Jacobian, iterate: Iterate, residual: Residual, negligible: Array | float
+    hessian: Matrix,
+    jacobian: Jacobian,
+    iterate: Iterate,
+    residual: Residual,
+    negligible: Array | float,
 ) -> Array:
     """Less regularization for rows whose residual it holds back, as far as the curvature allows.
 
@@ -159,7 +163,9 @@ def _slight_compliance(
     """
     primal, eps = max_abs(residual.primal), epsilon(iterate.x)
     wanted = _SHARE_OF_RESIDUAL * primal / jnp.maximum(1.0, max_abs(iterate.y))
-    lags = (primal > jnp.maximum(_ROUNDOFFS * eps, negligible)) & (wanted < eps**_COMPLIANCE_EXPONENT)
+    lags = (primal > jnp.maximum(_ROUNDOFFS * eps, negligible)) & (
+        wanted < eps**_COMPLIANCE_EXPONENT
+    )
 
     def allowed() -> Array:
         softness = lax.rsqrt(jnp.maximum(jnp.abs(hessian.diagonal()), eps))
@@ -198,7 +204,9 @@ def linearize(
     eps = epsilon(ratio)
 
     usual = tightness * ratio * eps**_COMPLIANCE_EXPONENT
-    slight = jnp.minimum(usual, _slight_compliance(hessian, jacobian, iterate, residual, negligible))
+    slight = jnp.minimum(
+        usual, _slight_compliance(hessian, jacobian, iterate, residual, negligible)
+    )
 
     def weights(boost: Array) -> Array:
         least = jnp.where(regularized, jnp.where(boost > 1, usual * jnp.sqrt(boost), slight), 0.0)
