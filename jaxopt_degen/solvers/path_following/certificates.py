@@ -68,12 +68,15 @@ def _ray(frame: Frame, model: AffineModel, jacobian: Jacobian, candidate: Array)
     d = _normalized(jnp.where(outward, 0.0, candidate))
     blocked = jnp.where(frame.present, optimality.violation(model, jacobian.times(d)), 0.0)
     u = jnp.zeros_like(blocked)
-    turn = -frame.force(model.matrix.transpose_times(units.columns * d))
+    matrix = model.matrix.transpose().scaled(frame.force(jnp.ones_like(d)), units.columns)
+    turn = -matrix.times(d)
     if not model.is_minimization:
         u, turn = _absorb(frame, jacobian, u, turn)
+    # A curvature may be slight beside the slope, and still end the descent.
+    flat = jnp.all(jnp.abs(turn) <= epsilon(d) ** (_TOLERANCE_EXPONENT / 2) * matrix.row_norms())
     at_origin = frame.rows(model.values(jnp.zeros_like(d))[1])
     terms = jnp.concatenate([-frame.force(model.vector) * d, u * at_origin])
-    holds = _outweighs(terms, jnp.concatenate([turn, blocked]), 1.0)
+    holds = flat & _outweighs(terms, jnp.concatenate([turn, blocked]), 1.0)
     size = jnp.where(holds, max_abs(units.columns * d), 1.0)
     return Proof(holds, Point(units.columns * d / size, u * units.rows / units.objective / size))
 
