@@ -201,7 +201,7 @@ def test_nested_batches_may_share_data_and_close_over_tracers():
         lambda x, k: (x.astype(jnp.float32) / 3).astype(x.dtype),
         lambda x, k: k // 2,
         lambda x, k: x.astype(jnp.int32),
-        lambda x, k: jnp.sum(jnp.outer(jnp.tile(x, 30), jnp.tile(x, 30))),
+        lambda x, k: jnp.sum(jnp.outer(jnp.tile(x, 250), jnp.tile(x, 250))),
     ],
 )
 def test_what_the_machine_lacks_is_left_to_xla(function):

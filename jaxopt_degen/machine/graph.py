@@ -19,8 +19,8 @@ from jaxopt_degen.machine.opcodes import OPERANDS, TRUE, Cells, Declined
 # Cells below this number hold constants.
 CONSTANTS = 2**19
 
-# A program with more cells, before any is reused, takes longer to build than XLA does.
-_MOST_CELLS = 2**23
+# Before any is reused. `translation.screen` turns away nearly every program that would need more.
+_MOST_CELLS = 2**24
 
 
 @dataclasses.dataclass(eq=False)

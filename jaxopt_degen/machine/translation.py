@@ -17,18 +17,19 @@ from jaxopt_degen.tracing.equations import CALLS, needed, scan_groups
 _OWN = {"iota", "cond", "while", "scan", "platform_index"}
 _KNOWN = _OWN.union(CALLS, rearranging.NAMES, elementwise.NAMES, indexing.NAMES, reductions.NAMES)
 
-# Scans are written out. Beyond this many equations, that takes longer than XLA does.
-_MOST_EQUATIONS = 40_000
+# Translating an equation takes as long as this many entries of its results.
+_EQUATION_WORK = 300
 
-# XLA's cost of launching a loop is nothing beside one this long.
-_LARGEST_ARRAY = 2**16
+# Scans are written out, and every entry is followed. Beyond this much, XLA is done sooner, and the
+# loops that it launches are long enough to make up for the launch.
+_MOST_WORK = 12_000_000
 
 _DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
 
 def screen(jaxpr: Any) -> int:
-    """Decline what can be at a glance, and otherwise count the equations."""
-    count = 0
+    """Decline what can be at a glance, and otherwise estimate the work of translating."""
+    work = 0
     for equation in needed(jaxpr):
         name = equation.primitive.name
         if name not in _KNOWN:
@@ -37,13 +38,13 @@ def screen(jaxpr: Any) -> int:
             aval: Any = atom.aval
             if getattr(aval, "dtype", None) not in _DTYPES:
                 raise Declined(f"it has values of type {aval}")
-            if aval.size > _LARGEST_ARRAY:
-                raise Declined("it has large arrays")
         inner = sum(map(screen, jaxprs_in_params(equation.params)))
-        count += inner * equation.params.get("length", 1) or 1
-    if count > _MOST_EQUATIONS:
-        raise Declined("it is too long")
-    return count
+        results: list[Any] = [variable.aval for variable in equation.outvars]
+        entries = sum(aval.size for aval in results)
+        work += inner * equation.params.get("length", 1) or _EQUATION_WORK + entries
+    if work > _MOST_WORK:
+        raise Declined("it is too large")
+    return work
 
 
 def translate(graph: Graph, closed: Any, live: Cells, inputs: Sequence[Cells]) -> list[Cells]:

@@ -88,8 +88,7 @@ ffi::Error run_program(Integers header, Integers code, Integers tables, ffi::Rem
     (is_input ? program.inputs : program.outputs).push_back(port);
   }
   if (const char* fault = program.read<T>({indices_of(header)})) return refuse(fault);
-  std::atomic<Size> issued{0};
-  widest<T>(Drain{program, issued});
+  widest<T>(Drain{program});
   return ffi::Error::Success();
 } catch (const std::bad_alloc&) {
   return out_of_memory();

@@ -5,14 +5,12 @@
 
 #pragma once
 
-#include <atomic>
-
 #include "program.h"
 
 namespace degen {
 
-// A cell is `R` vectors of `W` lanes.
-template <class T, int W, int R>
+// A cell is `R` vectors of `W` lanes. The processor's vectors have `kWidest`.
+template <class T, int W, int R, int kWidest>
 struct Machine {
   using V = typename Vector<T, W>::Type;
   static constexpr int kLanes = W * R;
@@ -52,8 +50,8 @@ struct Machine {
   template <Op op, int kOperands>
   INLINE void map(const Instruction& in) const {
     constexpr int kSecond = kOperands > 1 ? 1 : 0, kThird = kOperands > 2 ? 2 : 0;
-    const V *a = cells + Size{in.base[0]} * R, *b = cells + Size{in.base[kSecond]} * R;
-    const V* c = cells + Size{in.base[kThird]} * R;
+    V *a = cells + Size{in.base[0]} * R, *b = cells + Size{in.base[kSecond]} * R;
+    V* c = cells + Size{in.base[kThird]} * R;
     const Size p = in.step[0], q = in.step[kSecond], s = in.step[kThird];
     V *out = cells + Size{in.result} * R, *end = out + Size{in.count} * R;
     if (in.indexed) {
@@ -70,10 +68,24 @@ struct Machine {
         const V* from = all ? b : c;
         const Size step = all ? q : s;
         if (from == out && step == 1) return;
+        if (step == 1) return void(std::memmove(out, from, in.count * R * sizeof(V)));
         for (; out < end; out += R, from += step * R) {
           for (Size r = 0; r < R; ++r) out[r] = from[r];
         }
         return;
+      }
+    }
+    if constexpr (W == 1 && op != Op::end) {
+      // A single problem fills the vectors with neighbouring entries.
+      if (in.count >= 2 * kWidest && (p | q | s) <= 1) {
+        using Row = Lanes<T, kWidest>;
+        T same[3][kWidest];
+        for (int k = 0; k < kWidest; ++k) same[0][k] = *a, same[1][k] = *b, same[2][k] = *c;
+        const Row x{p ? a : same[0], p * kWidest}, y{q ? b : same[1], q * kWidest};
+        const Row z{s ? c : same[2], s * kWidest}, result{out, kWidest};
+        const Size rows = in.count / kWidest, done = rows * kWidest;
+        for (Size i = 0; i < rows; ++i) result.set(i, compute<op, T, kWidest>(x[i], y[i], z[i]));
+        out += done, a += p * done, b += q * done, c += s * done;
       }
     }
     for (; out < end; out += R, a += p * R, b += q * R, c += s * R) {
@@ -140,8 +152,8 @@ struct Machine {
   }
 
   // Solve problems until none is left. Spare lanes repeat the last one.
-  INLINE void drain(std::atomic<Size>& issued) const {
-    for (Size first; (first = issued.fetch_add(kLanes)) < program.count;) {
+  INLINE void drain() const {
+    for (Size first = 0; first < program.count; first += kLanes) {
       const Size used = std::min<Size>(kLanes, program.count - first);
       for (const Port& port : program.inputs) {
         const T* rows[kLanes];
@@ -164,24 +176,22 @@ struct Machine {
   }
 };
 
-// The job that is a whole program. A single problem gets a single lane.
+// The job that is a whole program. A cell is a cache line, or for a single problem one lane.
 struct Drain {
-  static constexpr Size kCellBytes = kCacheLine;
-
   const Program& program;
-  std::atomic<Size>& issued;
 
-  template <class T, int W, int R>
+  template <class T, int W, int R, int kWidest>
   INLINE void with() const {
     // The jobs of the program use the scratch memory of `T` themselves.
     char* memory = scratch<char>(program.cells * W * R * sizeof(T));
-    Machine<T, W, R>{program, reinterpret_cast<typename Vector<T, W>::Type*>(memory)}.drain(issued);
+    const auto cells = reinterpret_cast<typename Vector<T, W>::Type*>(memory);
+    Machine<T, W, R, kWidest>{program, cells}.drain();
   }
 
   template <class T, int W>
   INLINE void run() const {
-    if (program.count == 1) return with<T, 1, 1>();
-    with<T, W, kCellBytes / (W * sizeof(T))>();
+    if (program.count == 1) return with<T, 1, 1, W>();
+    with<T, W, kCacheLine / (W * sizeof(T)), W>();
   }
 };
 
