@@ -5,6 +5,9 @@ import enum
 # The code of a solve that has not ended. Users never see it.
 RUNNING = -1
 
+# The error that success promises, in units of tol.
+PROMISE = 100.0
+
 
 class Status(enum.IntEnum):
     """Why a solve stopped. Compare with `Solution.status`, which is an integer array."""

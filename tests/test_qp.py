@@ -334,3 +334,25 @@ def test_the_interior_point_method_takes_a_qp_that_is_convex_or_not():
 def test_a_solver_that_does_not_take_a_qp_names_one_that_does():
     with pytest.raises(TypeError, match="LCPPathFollowing"):
         solve(TRIPLED, solver=jd.VIPathFollowing())
+
+
+@pytest.mark.parametrize("curvature", [1e-9, 1e-12, 1e-15])
+def test_a_slight_curvature_is_not_taken_for_none(curvature):
+    """The rows suggest a solution of size 1, and it is far beyond that."""
+    data = padded(np.diag([curvature, 0]), [-1, 1e-3], G=[[1, -1], [-1, -1]], h=[1, 1])
+    solution = jd.solve(jd.QP(**data))
+    assert solution.status != jd.Status.UNBOUNDED
+    if solution.success:
+        assert_allclose(solution.x[0], (1 - 1e-3) / curvature, rtol=1e-4)
+
+
+def test_float32_claims_no_row_that_is_zero_by_rounding_alone():
+    rng = np.random.default_rng(0)
+    rows = np.float32(rng.normal(size=(200, 1, 3)) * np.logspace(0, 6, 200)[:, None, None])
+    with jax.enable_x64(False):
+        batch = jd.sweep(lambda A: jd.QP(np.eye(3), -np.ones(3), A=A, b=A[:, 0] / 3), rows)
+    left = (
+        np.einsum("kij,kj->ki", rows.astype(float), np.asarray(batch.x, float)) - rows[..., 0] / 3
+    )
+    assert batch.success[:60].all()
+    assert np.all(np.abs(left[np.asarray(batch.success)]) <= 1e-3)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 
 import jaxopt_degen as jd
 from benchmarks.harness.timing import compilations
@@ -91,3 +92,12 @@ def test_problems_too_large_to_vectorize_across_lanes_are_solved_too():
 def test_bad_arguments_are_named(make_problem, params, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jd.sweep(make_problem, params)
+
+
+def test_a_function_may_hold_a_sparse_matrix_with_each_problems_own_entries():
+    def make_problem(entries):
+        matrix = BCOO((entries, np.array([[0, 0], [1, 1]])), shape=(2, 2))
+        return jd.NLP(lambda x: jnp.sum((matrix @ x - 1) ** 2), np.zeros(2))
+
+    entries = np.arange(1.0, 7.0).reshape(3, 2)
+    close(jd.sweep(make_problem, entries).x, 1 / entries)

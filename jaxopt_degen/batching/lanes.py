@@ -103,7 +103,11 @@ class Lanes:
         varies = [value.varies for value in inputs]
         results = lanes_last.apply(equation, arrays, varies, self.count) if self.axis else None
         if results is None:
-            axes = tuple(self.axis if flag else None for flag in varies)
+            # JAX's sparse matrices can be batched along their first axis only.
+            axis = 0 if name.startswith(("bcoo", "bcsr")) else self.axis
+            pairs = zip(arrays, varies, strict=True)
+            arrays = [jnp.moveaxis(a, self.axis, axis) if flag else a for a, flag in pairs]
+            axes = tuple(axis if flag else None for flag in varies)
             results = jax.vmap(functools.partial(bind, equation), axes, self.axis)(*arrays)
         return [_Value(array, True) for array in results]
 

@@ -13,7 +13,7 @@ from jaxopt_degen.diagnostics.precision import Precision
 from jaxopt_degen.linalg.matrix import Jacobian
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.problems.affine import AffineModel
-from jaxopt_degen.problems.model import INFINITY
+from jaxopt_degen.problems.model import INFINITY, Point
 from jaxopt_degen.solvers import optimality
 from jaxopt_degen.tracing.compilation import quickly_compiled
 from jaxopt_degen.tracing.program import Program
@@ -199,7 +199,7 @@ def _locate(problem: tuple[Program, list[Array]], solution: tuple[PyTree, PyTree
 def _expand(problem: tuple[Program, list[Array]], x: Array, y: Array, along: Array) -> PyTree:
     model = problem[0](problem[1]).model
     at, rates = jax.jvp(model.evaluate, (x,), (along,))
-    return at, model.hessian(x, y), rates.jacobian, optimality.error(model, at, y)
+    return at, model.hessian(x, y), rates.jacobian, optimality.error(model, at, Point(x, y))
 
 
 def _drift(problem: PyTree, x: Array, along: Array, tangents: list[Array | None]) -> PyTree:

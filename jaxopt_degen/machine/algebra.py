@@ -61,17 +61,19 @@ def _pieces(table: Cells) -> list[Cells]:
 
 def _computed(graph: Graph, opcode: str, table: Cells) -> Cells:
     size = table.shape[1]
-    if opcode == "divide" and size > 1 and np.any(table[0] != ONE):
-        # A division takes as long as six products, so one that can be shared is. XLA does the same.
-        if np.all(table[1] == table[1, 0]) or (
-            graph.is_steady(table[1]) and not graph.is_steady(table[0])
-        ):
-            return apply(
-                graph, "multiply", table[0], apply(graph, "divide", np.array(ONE), table[1])
-            )
+    if opcode == "divide" and size > 1 and _shares_divisor(graph, *table):
+        return apply(graph, "multiply", table[0], apply(graph, "divide", np.array(ONE), table[1]))
     if size > 1 and np.all(table == table[:, :1]):
         return graph.compute(opcode, list(table[:, :1]), 1).repeat(size)
     return graph.compute(opcode, list(table), size)
+
+
+def _shares_divisor(graph: Graph, dividend: Cells, divisor: Cells) -> bool:
+    """Whether one inverse serves many entries, or many turns. A division costs six products."""
+    if np.all(dividend == ONE):
+        return False
+    steady = graph.is_steady(divisor) and not graph.is_steady(dividend)
+    return steady or bool(np.all(divisor == divisor[0]))
 
 
 def fold(graph: Graph, opcode: str, runs: np.ndarray, count: int, *operands: Cells) -> Cells:

@@ -26,6 +26,8 @@ class AffineModel(Model):
     limits: Array
     well_formed: Array
 
+    has_start: ClassVar[bool] = False
+
     is_linear_program: ClassVar[bool] = False
     """Whether `matrix` is known to be zero."""
 

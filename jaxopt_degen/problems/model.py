@@ -21,13 +21,16 @@ from jax import Array
 
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
 from jaxopt_degen.linalg.sparse.analysis import Analysis
-from jaxopt_degen.trees import record, static
+from jaxopt_degen.trees import epsilon, record, static
 
 # Modelling languages write 1e20 for infinity. A tenth of it allows for rounding to float32.
 INFINITY = 1e19
 
 # Matrices with this many entries make an iteration of some tens of microseconds.
 _TINY_ENTRIES = 400
+
+# A point that is to be inside a bound is so by at least this many roundoffs.
+_ROUNDOFFS = 4.0
 
 
 @record
@@ -64,6 +67,9 @@ class Model(abc.ABC):
 
     is_minimization: ClassVar[bool] = True
     """Whether `F` is the gradient of the objective, so that the Hessian is symmetric."""
+
+    has_start: ClassVar[bool] = True
+    """Whether the user chose `x0`."""
 
     @abc.abstractmethod
     def functions(self, x: Array) -> tuple[Array, Array]:
@@ -184,3 +190,10 @@ class Model(abc.ABC):
     def clip(self, x: Array) -> Array:
         """The nearest point within the bounds."""
         return jnp.clip(x, self.lb, self.ub)
+
+    def inside(self, x: Array, margin: Array) -> Array:
+        """The point nearest to `x` that is `margin` inside its bounds, or midway between them."""
+        lb, ub = self.box
+        margin = jnp.maximum(margin, _ROUNDOFFS * epsilon(x) * jnp.abs(self.clip(x)))
+        margin = jnp.where(jnp.isfinite(margin), jnp.minimum(margin, (ub - lb) / 2), 0.0)
+        return jnp.clip(x, lb + margin, ub - margin)

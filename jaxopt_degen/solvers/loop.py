@@ -10,12 +10,11 @@ from jaxopt_degen.diagnostics.table import print_row
 from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.solution import History, StepKind
 from jaxopt_degen.solvers.base import Progress, Solver, State
-from jaxopt_degen.status import RUNNING, Status
+from jaxopt_degen.status import PROMISE, RUNNING, Status
 from jaxopt_degen.trees import record, select
 
-# Success promises an error of at most 100 tol. Half of that is left for the roundoff of whoever
-# checks it.
-_ACCEPTABLE = 50.0
+# Half of what success promises is left for the roundoff of whoever checks it.
+_ACCEPTABLE = PROMISE / 2
 
 # Steps without a gain after which an acceptable point is returned. The first number holds once the
 # solver's own estimate is acceptable too, where only roundoff is left to fight. The second holds

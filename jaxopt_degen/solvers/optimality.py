@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.problems.model import Evaluation, Model
+from jaxopt_degen.problems.model import Evaluation, Model, Point
 from jaxopt_degen.trees import all_finite, epsilon, max_abs
 
 
@@ -21,7 +21,7 @@ def complementarity(model: Model, rows: Array, y: Array) -> Array:
 def error(
     model: Model,
     at: Evaluation,
-    y: Array,
+    point: Point,
     objective_scale: Array | float = 1.0,
     row_scale: Array | float = 1.0,
 ) -> Array:
@@ -29,9 +29,9 @@ def error(
 
     With `s = max(1, |F|)`, it is the largest of the violation, `|F + J'y| / s`, any negative
     multiplier over `s`, and `|y * row| / max(1, |objective|)` over the inequalities. If `at` and
-    `y` belong to a scaled problem, the error is that of the problem before these scales.
+    `point` belong to a scaled problem, the error is that of the problem before these scales.
     """
-    stationarity = at.stationarity(y)
+    y, stationarity = point.y, at.stationarity(point.y)
     signed = jnp.where(model.is_equality, 0.0, y)
     # Huge multipliers can cancel by luck, and anyone who recomputes the sum sees their roundoff.
     # Irregular weights undo the cancellation, for the price of one product.
@@ -39,9 +39,15 @@ def error(
     roundoff = epsilon(y) * jnp.abs(at.jacobian.transpose_times(irregular * y))
     unmet = jnp.maximum(jnp.abs(stationarity), roundoff)
     gradient_size = jnp.maximum(objective_scale, max_abs(at.gradient))
-    primal = jnp.abs(violation(model, at.rows)) / row_scale
+    highest, farthest = at.rows, jnp.abs(at.rows)
+    if y.dtype == np.float32:
+        # A row may be 0 by rounding alone, which whoever checks it in float64 would see.
+        terms = at.jacobian.scaled(jnp.ones_like(y), point.x).row_norms()
+        blur = jnp.where(model.is_bound, 0.0, epsilon(y) * terms)
+        highest, farthest = highest + blur, farthest + blur
+    primal = jnp.where(model.is_equality, farthest, jnp.maximum(highest, 0.0)) / row_scale
     dual = -signed * row_scale / gradient_size
-    gap = jnp.abs(signed * at.rows) / jnp.maximum(objective_scale, jnp.abs(at.objective))
+    gap = jnp.abs(signed) * farthest / jnp.maximum(objective_scale, jnp.abs(at.objective))
     by_row = jnp.maximum(primal, jnp.maximum(dual, gap))
     largest = jnp.maximum(max_abs(by_row), max_abs(unmet) / gradient_size)
     return jnp.where(all_finite(at.objective, by_row, stationarity), largest, jnp.inf)

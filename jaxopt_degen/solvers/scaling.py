@@ -69,9 +69,9 @@ class Scaled:
     def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
         return self.model.hessian(x, self.scaling.rows * y, self.scaling.objective * weight)
 
-    def error(self, at: Evaluation, y: Array) -> Array:
+    def error(self, at: Evaluation, point: Point) -> Array:
         """The error in the user's units."""
-        return optimality.error(self.model, at, y, self.scaling.objective, self.scaling.rows)
+        return optimality.error(self.model, at, point, self.scaling.objective, self.scaling.rows)
 
     def to_user(self, x: Array, y: Array) -> Point:
         return Point(x, y * self.scaling.rows / self.scaling.objective)

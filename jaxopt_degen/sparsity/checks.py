@@ -9,10 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.problems.model import Model, Point
+from jaxopt_degen.status import PROMISE
 from jaxopt_degen.trees import epsilon, max_abs
-
-# What success promises, in units of tol.
-_PROMISE = 100.0
 
 # Two ways to compute a derivative agree to eps to this power of its terms, cancellation included.
 _AGREEMENT_EXPONENT = 0.5
@@ -20,7 +18,7 @@ _AGREEMENT_EXPONENT = 0.5
 
 def is_not_stationary(model: Model, point: Point, tol: Array) -> Array:
     """Whether `point` breaks the promise of success in the one part that needs a derivative."""
-    allowed = jnp.maximum(_PROMISE * tol, epsilon(point.x) ** _AGREEMENT_EXPONENT)
+    allowed = jnp.maximum(PROMISE * tol, epsilon(point.x) ** _AGREEMENT_EXPONENT)
     size = jnp.maximum(1.0, max_abs(model.operator(point.x)))
     return max_abs(model.stationarity(point.x, point.y)) > allowed * size
 

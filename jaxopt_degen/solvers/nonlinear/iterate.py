@@ -84,7 +84,7 @@ def report(problem: Scaled, iterate: Iterate, kind: Array | int, length: Array) 
     return Progress(
         point=problem.to_user(iterate.x, iterate.y),
         value=iterate.at.objective / problem.scaling.objective,
-        error=problem.error(iterate.at, iterate.y),
+        error=problem.error(iterate.at, iterate.point),
         distance=distance(problem, iterate),
         verdict=jnp.int32(RUNNING),
         kind=jnp.int32(kind),

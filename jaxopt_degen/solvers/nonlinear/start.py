@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.problems.model import Evaluation, Model, Point
 from jaxopt_degen.solvers.nonlinear.iterate import Iterate, tight_slack
 from jaxopt_degen.solvers.scaling import Scaled, choose_scaling, probe
@@ -14,14 +13,10 @@ from jaxopt_degen.trees import all_finite, select
 
 
 def inside(model: Model, x: Array, share: float) -> Array:
-    """`x` kept from each bound by `share` of that bound's size, or of the room between the two."""
+    """`x` kept from its bounds by `share` of its size, or of the room between them."""
     lb, ub = model.box
-
-    def margin(bound: Array) -> Array:
-        room = jnp.minimum(jnp.maximum(1.0, jnp.abs(bound)), ub - lb)
-        return jnp.where(jnp.isfinite(bound), share * room, 0.0)
-
-    return jnp.clip(x, lb + margin(lb), ub - margin(ub))
+    size = jnp.maximum(1.0, jnp.abs(model.clip(x)))
+    return model.inside(x, share * jnp.minimum(size, ub - lb))
 
 
 def is_defined(at: Evaluation) -> Array:
@@ -38,8 +33,8 @@ def survey(
     as those of a norm are at 0, it is a point nearby, or else `x0`.
     """
     x0 = inside(model, model.x0, share)
-    if isinstance(model, AffineModel):
-        # No user chose this start, and at the origin a nonconvex QP is often on a saddle.
+    if not model.has_start:
+        # At the origin a nonconvex QP is often on a saddle.
         x0 = probe(model, x0)
     x = x0 if warm_start is None else inside(model, warm_start.x, share)
     # A warm start may come from a failed solve, or from a problem that was defined elsewhere.

@@ -25,7 +25,7 @@ from jaxopt_degen.solvers.path_following.state import (
     State,
     no_proof,
 )
-from jaxopt_degen.status import RUNNING, Status
+from jaxopt_degen.status import PROMISE, RUNNING, Status
 from jaxopt_degen.trees import all_finite, epsilon, select
 
 # A warm start is used if it is within this distance of a solution, in the solver's units.
@@ -205,7 +205,7 @@ def _observe(frame: Frame, iterate: Iterate) -> tuple[Residual, Progress]:
 def _describe(frame: Frame, point: Point, at: Evaluation) -> Progress:
     """The progress at a point in the user's units, where the model's evaluation is `at`."""
     model = frame.model
-    error = optimality.error(model, at, point.y)
+    error = optimality.error(model, at, point)
     # Without strict complementarity the error falls like the square of the distance in x.
     resolution = epsilon(error) ** _RESOLUTION_EXPONENT
     distance = jnp.maximum(start.natural_residual(frame, point.y, at) - resolution, 0.0)
@@ -213,7 +213,7 @@ def _describe(frame: Frame, point: Point, at: Evaluation) -> Progress:
         # Duality bounds the error in the value by the products' sum, not by the largest of them.
         slackness = jnp.sum(jnp.where(frame.paired, point.y * at.rows, 0.0))
         error = jnp.fmax(error, jnp.abs(slackness) / jnp.maximum(1.0, jnp.abs(at.objective)))
-        distance = jnp.maximum(distance, jnp.abs(model.duality_gap(point)) / phases.PROMISE)
+        distance = jnp.maximum(distance, jnp.abs(model.duality_gap(point)) / PROMISE)
     return Progress(
         point=point,
         value=at.objective,
@@ -228,6 +228,6 @@ def _describe(frame: Frame, point: Point, at: Evaluation) -> Progress:
 
 def _deny_unless(convex: Array, progress: Progress, tol: Array) -> Progress:
     """Stop short of success at a stationary point that need not be a minimum."""
-    ending = (progress.verdict == Status.STALLED) | (progress.error <= phases.PROMISE * tol)
+    ending = (progress.verdict == Status.STALLED) | (progress.error <= PROMISE * tol)
     verdict = jnp.where(~convex & ending, jnp.int32(Status.INVALID), progress.verdict)
     return replace(progress, verdict=verdict)

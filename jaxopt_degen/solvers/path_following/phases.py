@@ -13,7 +13,7 @@ from jax import Array
 from jaxopt_degen.solvers.base import Progress
 from jaxopt_degen.solvers.path_following.frame import Frame, Iterate, Phase, Residual
 from jaxopt_degen.solvers.path_following.state import State, Watch
-from jaxopt_degen.status import RUNNING, Status
+from jaxopt_degen.status import PROMISE, RUNNING, Status
 from jaxopt_degen.trees import epsilon, max_abs
 
 # A step gains if it brings a measure below this share of its value at the last gain. A warm start
@@ -52,9 +52,6 @@ _LOOSEST_EXPONENT = -0.15
 
 # Near a solution, a step this short is the fault of its direction.
 _BLOCKED = 1e-3
-
-# The error that success promises, in units of tol.
-PROMISE = 100.0
 
 
 def first_watch(frame: Frame, iterate: Iterate, residual: Residual) -> Watch:

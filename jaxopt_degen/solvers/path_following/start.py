@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.problems.model import Evaluation, Model, Point
+from jaxopt_degen.problems.model import Evaluation, Point
 from jaxopt_degen.solvers import optimality
 from jaxopt_degen.solvers.path_following.direction import linearize
 from jaxopt_degen.solvers.path_following.frame import Frame, Iterate
@@ -25,9 +25,6 @@ _WARM_ROOM = 1.0
 
 # That distance counts as at least eps to this power, so that no product starts at 0.
 _LEAST_ROOM_EXPONENT = 0.75
-
-# A point that is to be inside a bound is so by at least this many roundoffs.
-_ROUNDOFFS = 4.0
 
 
 def plain_start(frame: Frame, x: Array, rows: Array, size: Array | float = 1.0) -> Iterate:
@@ -79,16 +76,8 @@ def recentred(frame: Frame, point: Point, at: Evaluation, distance: Array) -> It
     if frame.is_affine or not at.jacobian.bounds:
         return Iterate(point.x, y, slack)
     _, slacks = at.jacobian.split(jnp.where(frame.paired, slack, jnp.inf))
-    x = inside_bounds(frame.model, point.x, jnp.minimum(slacks[0], slacks[-1]))
+    x = frame.model.inside(point.x, jnp.minimum(slacks[0], slacks[-1]))
     return with_true_bounds(frame, Iterate(x, y, slack), frame.model.values(x)[1])
-
-
-def inside_bounds(model: Model, x: Array, margin: Array) -> Array:
-    """The point nearest to `x` that is `margin` inside its bounds, or midway between near ones."""
-    lb, ub = model.box
-    margin = jnp.maximum(margin, _ROUNDOFFS * epsilon(x) * jnp.abs(model.clip(x)))
-    margin = jnp.where(jnp.isfinite(margin), jnp.minimum(margin, (ub - lb) / 2), 0.0)
-    return jnp.clip(x, lb + margin, ub - margin)
 
 
 def with_true_bounds(frame: Frame, iterate: Iterate, rows: Array) -> Iterate:

@@ -116,9 +116,7 @@ class VIPathFollowing(PathFollowing):
     _takes = (VI, NLP)
 
     def _init(self, model: Model, warm_start: Point | None, tol: Array) -> State:
-        x = start.inside_bounds(
-            model, model.x0, _PUSH * jnp.maximum(1.0, jnp.abs(model.clip(model.x0)))
-        )
+        x = model.inside(model.x0, _PUSH * jnp.maximum(1.0, jnp.abs(model.clip(model.x0))))
         at = model.evaluate(x)
         scaling = unit_scaling(model, at)
         if self.accelerate:
