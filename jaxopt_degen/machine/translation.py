@@ -24,6 +24,9 @@ _EQUATION_WORK = 300
 # loops that it launches are long enough to make up for the launch.
 _MOST_WORK = 12_000_000
 
+# The machine's memory holds some dozens of the largest arrays, for each of a vector of problems.
+_LARGEST_ARRAY = 2**18
+
 _DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
 
@@ -41,6 +44,8 @@ def screen(jaxpr: Any) -> int:
         inner = sum(map(screen, jaxprs_in_params(equation.params)))
         results: list[Any] = [variable.aval for variable in equation.outvars]
         entries = sum(aval.size for aval in results)
+        if entries > _LARGEST_ARRAY:
+            raise Declined("it has large arrays")
         work += inner * equation.params.get("length", 1) or _EQUATION_WORK + entries
     if work > _MOST_WORK:
         raise Declined("it is too large")

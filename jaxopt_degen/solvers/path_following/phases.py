@@ -96,7 +96,9 @@ def watched(
 def has_stalled(state: State, accelerate: bool) -> Array:
     patience = _code(state.phase == Phase.RETRY, _LAST_PATIENCE, _PATIENCE)
     patience = patience if accelerate else _TEXTBOOK_SLOWNESS * patience
-    short = state.watch.close | (state.phase == Phase.WARM)
+    # A residual that has risen again can fall again.
+    roundoff = epsilon(state.watch.merit) ** _ROUNDOFF_EXPONENT
+    short = (state.watch.close & (state.residual.largest <= roundoff)) | (state.phase == Phase.WARM)
     return state.watch.idle >= jnp.where(short, _SHORT_PATIENCE, patience)
 
 
