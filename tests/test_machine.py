@@ -13,8 +13,11 @@ from hypothesis import strategies as st
 from jax import lax
 from numpy.testing import assert_allclose
 
+import jaxopt_degen as jd
+from benchmarks.problems.sweeps import SWEEPS
 from jaxopt_degen import machine
 from jaxopt_degen.linalg import kernel
+from jaxopt_degen.machine import translation
 from jaxopt_degen.machine.assembly import assemble
 
 pytestmark = pytest.mark.skipif(bool(kernel.absence()), reason="there is no kernel")
@@ -209,6 +212,22 @@ def test_what_the_machine_lacks_is_left_to_xla(function):
     ran, found = runs_in_machine(jax.vmap(in_machine(function)), x, k)
     assert not ran
     assert_same(found, jax.jit(jax.vmap(function))(x, k))
+
+
+@pytest.mark.parametrize(("name", "count"), [("balls", 300), ("parking", 20)])
+def test_a_sweep_is_the_same_in_the_machine_and_in_a_pool(name, count, monkeypatch):
+    def sweep():
+        solve = jax.vmap(lambda p: jd.solve(SWEEPS[name].make_problem(p)))
+        return runs_in_machine(solve, SWEEPS[name].params(count))
+
+    ran, ours = sweep()
+    monkeypatch.setattr(translation, "_MOST_WORK", 0)
+    jax.clear_caches()
+    ran_again, pooled = sweep()
+    jax.clear_caches()
+    assert ran and not ran_again
+    assert ours.success.all() and pooled.success.all()
+    assert_allclose(ours.x, pooled.x, atol=1e-6)
 
 
 @functools.cache
