@@ -31,7 +31,7 @@ def sweep(
     tol: float | None = None,
     max_iter: int | None = None,
     warm_start: WarmStart = None,
-    smoothing: float = 0.0,
+    smoothing: float | Array = 0.0,
     history: bool = False,
     throw: bool = False,
     path: bool = False,

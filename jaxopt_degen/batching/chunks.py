@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_degen.batching import hosts
 from jaxopt_degen.batching.blocks import shared_out
@@ -34,6 +34,9 @@ _ACCELERATOR_THREADS = 2
 
 # A chunk filled to less than one part in this many would not fill the lanes of its pool.
 _POOLS_IN_CHUNK = 32
+
+# Data of up to this size go to the device quicker with each call than by a `device_put`.
+_SMALL_BYTES = 2**16
 
 # Chunks waiting for each thread: enough that none idles while an earlier, slow chunk is awaited.
 _QUEUED = 256
@@ -59,7 +62,7 @@ def along_path(
     """Solve problems in order. Every process follows the whole path, on one of its devices."""
     count, local = count_of(params), _local(devices)
     table, capacity = Table(params), path_capacity(job, params)
-    device, tiny = SingleDeviceSharding(local[0]), job.build.outputs.model.is_tiny
+    device, tiny = _on_one(local[0]), job.build.outputs.model.is_tiny
     job, trail = _placed((job, first_trail(job, start)), device)
     forms = job, trail, table.shapes(capacity), jax.ShapeDtypeStruct((capacity,), bool)
     program = compiled_ahead(follow, tiny, forms, (device,) * len(forms))
@@ -120,16 +123,22 @@ def _local(devices: Sequence[Any]) -> list[Any]:
 def _shardings(devices: Sequence[Any]) -> tuple[Any, Any]:
     """How to put an array whole on every device, and how to deal out its rows."""
     if len(devices) == 1:
-        return (SingleDeviceSharding(devices[0]),) * 2
+        return (_on_one(devices[0]),) * 2
     mesh = Mesh(np.array(devices), "problems")
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("problems"))
 
 
+def _on_one(device: Any) -> Any:
+    # Newer versions of JAX deprecate the class, and older ones lack the function.
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
 def _placed(tree: PyTree, sharding: Any) -> PyTree:
-    """The arrays that all chunks share, moved once. Numbers go quicker with each call."""
+    """The arrays that all chunks share, moved once."""
 
     def place(leaf: Any) -> Any:
-        if isinstance(leaf, int | float):
+        if not isinstance(leaf, jax.Array) and getattr(leaf, "nbytes", 0) <= _SMALL_BYTES:
             return leaf
         spans_hosts = isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
         return jax.device_put(leaf.addressable_data(0) if spans_hosts else leaf, sharding)

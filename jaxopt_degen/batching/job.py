@@ -15,7 +15,7 @@ from jaxopt_degen.trees import PyTree
 # differentiating it would form.
 _BLOCK_ENTRIES = 2**24
 
-# A chunk whose iteration computes this many numbers takes a core about a tenth of a second: long
+# A chunk whose iteration computes this many numbers takes a core up to a tenth of a second: long
 # beside a call from Python, short beside a user's patience, and cheap to pad when nearly empty.
 _CHUNK_WORK = 2**21
 
