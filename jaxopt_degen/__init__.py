@@ -1,6 +1,7 @@
 """Constrained optimization in JAX that stays fast and differentiable on degenerate problems."""
 
 from jaxopt_degen.backend import backend
+from jaxopt_degen.derivatives.directional import directional_derivative
 from jaxopt_degen.diagnostics.diagnose import diagnose
 from jaxopt_degen.diagnostics.report import Report
 from jaxopt_degen.problems.lcp import LCP
@@ -38,6 +39,7 @@ __all__ = [
     "VIPathFollowing",
     "backend",
     "diagnose",
+    "directional_derivative",
     "solve",
     "sweep",
 ]

@@ -10,8 +10,9 @@ from scipy.sparse.linalg import splu
 
 from jaxopt_degen.diagnostics.dependence import Rows
 from jaxopt_degen.diagnostics.linear import maximize
-from jaxopt_degen.diagnostics.local import inverse, irregular, largest, norms, scaled
+from jaxopt_degen.diagnostics.local import inverse, largest, norms, scaled
 from jaxopt_degen.diagnostics.refinement import DENSE_SHARE, factored
+from jaxopt_degen.precision import irregular
 
 # The most unknowns, of a sparse and of a dense problem, that get a basis and its eigenvalues.
 _MOST_SPARSE_UNKNOWNS = 800

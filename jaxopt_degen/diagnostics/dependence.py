@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from jaxopt_degen.diagnostics.elimination import eliminate
-from jaxopt_degen.diagnostics.local import Local, inverse, irregular, norms, scaled
+from jaxopt_degen.diagnostics.local import Local, inverse, norms, scaled
 from jaxopt_degen.diagnostics.refinement import DENSE_SHARE, ERROR_BOUND, factored
+from jaxopt_degen.precision import KANTOROVICH, irregular
 
 # The most rows of a sparse and of a dense matrix that get a full singular value decomposition.
 _MOST_SPARSE_ROWS = 500
@@ -20,10 +21,6 @@ _MOST_DENSE_ROWS = 3000
 # turns. Each turn gains the square of the gap between the singular values.
 _VECTORS = 16
 _TURNS = 4
-
-# A slope s vanishes nearby if s^2 is below this many times the curvature times the row's value, as
-# in Kantorovich's theorem. The ratio is 2 for x^2 and 1.5 for x^3.
-_KANTOROVICH = 10.0
 
 # Curvature cannot make a singular value above this vanish within any solver's tolerance.
 _LARGEST_VANISHING = 0.1
@@ -52,7 +49,7 @@ class Rows:
     def of(at: Local, index: np.ndarray) -> "Rows":
         slopes, curvatures = at.slopes[index], at.curvatures[index]
         flat = slopes <= at.precision.touching * curvatures
-        flat |= slopes**2 <= _KANTOROVICH * curvatures * np.abs(at.rows[index])
+        flat |= slopes**2 <= KANTOROVICH * curvatures * np.abs(at.rows[index])
         factors = inverse(np.where(flat, curvatures, slopes))
         return Rows(at, index, factors, scaled(at.jacobian[index], factors * ~flat), flat)
 
@@ -157,7 +154,7 @@ def _classify(rows: Rows, vectors: np.ndarray, values: np.ndarray) -> Dependence
     # The error in x tilts curved rows, but too large an error is no excuse for an angle.
     tilt = ERROR_BOUND * min(at.residual, precision.zero) * curvature
     exact = values <= precision.zero + np.minimum(tilt, ERROR_BOUND * precision.zero)
-    vanishing = ~exact & (values**2 <= _KANTOROVICH * curvature * offset)
+    vanishing = ~exact & (values**2 <= KANTOROVICH * curvature * offset)
     null = exact | vanishing
     near = vanishing | (~exact & (values < precision.clear))
     noise = max(precision.zero, values[null].max(initial=0.0))

@@ -11,13 +11,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from jaxopt_degen.diagnostics.precision import Precision
+from jaxopt_degen.precision import Precision
 
 # A pivot is at least this share of the largest entry in its row, the usual price for sparsity.
 _PIVOT_SHARE = 0.5
 
-# Python updates this many entries in a few seconds.
-_MOST_UPDATES = 10**7
+# Python updates this many entries in a few seconds, and traces this many weights back.
+_MOST_WEIGHTS = 5 * 10**5
+_MOST_UPDATES = 3 * 10**6
+
+# A difference of this many roundoffs of its terms is 0.
+_ROUNDOFFS = 10.0
 
 _Row = dict[int, float]
 
@@ -57,7 +61,7 @@ def eliminate(matrix: Any, precision: Precision) -> tuple[np.ndarray, Any] | Non
             redundant.append(i)
             continue
         eligible = (column for column, entry in row.items() if abs(entry) >= _PIVOT_SHARE * size)
-        column = min(eligible, key=lambda column: len(holders[column]))
+        column = min(eligible, key=lambda column: (len(holders[column]), -abs(row[column])))
         pivot = row.pop(column)
         for k in holders.pop(column):
             other = rows[k]
@@ -65,6 +69,10 @@ def eliminate(matrix: Any, precision: Precision) -> tuple[np.ndarray, Any] | Non
             for place, entry in row.items():
                 other[place] = other.get(place, 0.0) - factor * entry
                 holders[place].add(k)
+                # What has cancelled would otherwise spread as fill.
+                if abs(other[place]) <= _ROUNDOFFS * precision.eps * abs(factor * entry):
+                    del other[place]
+                    holders[place].remove(k)
             updates += len(other)
             heapq.heappush(queue, priority(k))
         if updates > _MOST_UPDATES:
@@ -78,7 +86,7 @@ def eliminate(matrix: Any, precision: Precision) -> tuple[np.ndarray, Any] | Non
         places += combination
         weights += combination.values()
         pointers.append(len(places))
-        if len(places) > _MOST_UPDATES // 10:
+        if len(places) > _MOST_WEIGHTS:
             return None
     shape = len(rows), len(redundant)
     return np.array(redundant, int), sp.csc_array((weights, places, pointers), shape)

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from jaxopt_degen.diagnostics.precision import Precision
 from jaxopt_degen.linalg.matrix import Jacobian
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
+from jaxopt_degen.precision import Precision, irregular
 from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.problems.model import INFINITY, Point
 from jaxopt_degen.solvers import optimality
@@ -44,12 +44,6 @@ def scaled(matrix: Any, rows: np.ndarray | None = None, columns: np.ndarray | No
 def inverse(sizes: np.ndarray) -> np.ndarray:
     """The reciprocals, and 1 in place of that of 0."""
     return 1 / np.where(sizes > 0, sizes, 1.0)
-
-
-def irregular(*shape: int, seed: int = 0) -> np.ndarray:
-    """Fixed numbers of magnitude 1/2 to 1, in no relation to any problem."""
-    draws = np.random.default_rng(seed).uniform(-0.5, 0.5, shape)
-    return draws + np.copysign(0.5, draws)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,12 @@
-"""What the report counts as zero. Every quantity here is relative, and so free of scales."""
+"""What counts as zero at a solution. Every quantity here is relative, and so free of scales."""
 
 import dataclasses
+
+import numpy as np
+
+# A slope s vanishes nearby if s^2 is below this many times the curvature times the row's value, as
+# in Kantorovich's theorem. The ratio is 2 for x^2 and 1.5 for x^3.
+KANTOROVICH = 10.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,3 +29,9 @@ class Precision:
     def clear(self) -> float:
         """From here up nothing is in doubt: even its square keeps half of the digits."""
         return self.eps**0.25
+
+
+def irregular(*shape: int, seed: int = 0) -> np.ndarray:
+    """Fixed numbers of magnitude 1/2 to 1, in no relation to any problem."""
+    draws = np.random.default_rng(seed).uniform(-0.5, 0.5, shape)
+    return draws + np.copysign(0.5, draws)
