@@ -1,8 +1,8 @@
 """One-sided derivatives against one-sided differences, on seeded problems with a kink.
 
 Each problem is differentiated along a random direction and against it. The differences are of
-third order, from the planted solution and three solves on one side. A problem has a kink if its two derivatives are not
-opposite; draws without one are left out.
+third order, from the planted solution and three solves on one side. A problem has a kink if its two
+differences are not opposite; draws without one are left out.
 """
 
 import argparse
@@ -20,7 +20,10 @@ AGREEMENT = 1e-6
 # error over the step. So the step is shortened until two differences in a row agree.
 WEIGHTS = np.array([-11, 18, -9, 2]) / 6
 STEPS = 1e-2 / 3.0 ** np.arange(12)
-SETTLED, TOL = 1e-7, 1e-14
+SETTLED = 1e-7
+
+# The solves aim at roundoff, and count if they get near it.
+TOL, ACCEPTED = 1e-14, 1e-11
 
 # Derivatives that are this far from opposite make a kink.
 KINK = 1e-3
@@ -55,7 +58,7 @@ def compare(name, count, seed=0):
     @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
     def solution(param):
         result = jd.solve(make_problem(param), tol=TOL)
-        return jax.numpy.where(result.success, result.x, np.nan)
+        return jax.numpy.where(result.residual <= ACCEPTED, result.x, np.nan)
 
     def both(data, side):
         slope = jd.directional_derivative(make_problem, (data, 0 * side), (None, side))

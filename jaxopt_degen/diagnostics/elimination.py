@@ -6,6 +6,7 @@ dense. Elimination gives each dependence as a combination of only the rows that 
 
 import collections
 import heapq
+import math
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ _Row = dict[int, float]
 def eliminate(matrix: Any, precision: Precision) -> tuple[np.ndarray, Any] | None:
     """The redundant rows of a matrix with unit rows, and for each a combination that vanishes.
 
-    The combinations are the columns of a sparse matrix. None if there is too much fill.
+    The combinations are the columns of a sparse matrix. None if there is too much fill or growth.
     """
     rows: list[_Row] = [
         dict(zip(matrix.indices[a:b].tolist(), matrix.data[a:b].tolist(), strict=True))
@@ -43,9 +44,10 @@ def eliminate(matrix: Any, precision: Precision) -> tuple[np.ndarray, Any] | Non
     order: dict[int, int] = {}
     redundant, updates = [], 0
 
-    def priority(i: int) -> tuple[bool, int, int]:
-        # Short rows cause the least fill. A row that has nearly cancelled makes a poor pivot.
-        return max(map(abs, rows[i].values()), default=0.0) < precision.clear, len(rows[i]), i
+    def priority(i: int) -> tuple[int, int, float, int]:
+        # Large pivots keep the weights small, and within a decade short rows cause the least fill.
+        size = max(map(abs, rows[i].values()), default=0.0)
+        return int(-math.log10(max(size, precision.eps))), len(rows[i]), -size, i
 
     queue = sorted(map(priority, range(len(rows))))
     while queue:
@@ -88,6 +90,9 @@ def eliminate(matrix: Any, precision: Precision) -> tuple[np.ndarray, Any] | Non
         pointers.append(len(places))
         if len(places) > _MOST_WEIGHTS:
             return None
+    # Beside weights this large, what tells two combinations apart is lost.
+    if max(map(abs, weights), default=0.0) > precision.eps**-0.5:
+        return None
     shape = len(rows), len(redundant)
     return np.array(redundant, int), sp.csc_array((weights, places, pointers), shape)
 

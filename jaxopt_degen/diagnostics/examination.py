@@ -161,7 +161,7 @@ def _first_order(
         skipped.append("MFCQ, as the groups of dependent rows are too large.")
     if not dependence.complete:
         skipped.append(
-            "the rank and the groups of dependent rows, as elimination fills in too much."
+            "the rank and the groups of dependent rows, as they are too many to separate."
         )
     exact = groups(dependence.null) if dependence.complete else []
     report = Report(

@@ -44,6 +44,8 @@ def examine_multipliers(rows: Rows, dependence: Dependence, least_push: float) -
     low, high = y.copy(), y.copy()
     unbounded, undecided = np.zeros(y.size, bool), np.zeros(y.size, bool)
     weak, budget = signed & (y <= least), _RANGE_BUDGET
+    if not dependence.complete:
+        return MultiplierSet(low * np.nan, high * np.nan, unbounded, weak, undecided=signed)
     null = sp.csr_array(dependence.null)
     for members, columns in sorted(groups(null), key=lambda group: group[0].size):
         block, own, has_sign = null[members][:, columns], y[members], signed[members]
@@ -66,9 +68,6 @@ def examine_multipliers(rows: Rows, dependence: Dependence, least_push: float) -
             budget -= cost
             with contextlib.suppress(Unsolved):
                 low[members], high[members] = _ranges(own, block, has_sign, unbounded[members])
-    if not dependence.complete:
-        low[:] = high[:] = np.nan
-        undecided = signed
     low, high = (np.where(signed & (end <= least), 0.0, end) for end in (low, high))
     return MultiplierSet(low, high, unbounded, weak, undecided)
 
