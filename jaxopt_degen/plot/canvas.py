@@ -6,7 +6,8 @@ import numpy as np
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, SKY, GREEN, YELLOW = "#0072B2", "#56B4E9", "#009E73", "#F0E442"
-ORANGE, RED, PURPLE, BLACK, GREY = "#E69F00", "#D55E00", "#CC79A7", "#000000", "#999999"
+ORANGE, RED, PURPLE = "#E69F00", "#D55E00", "#CC79A7"
+BLACK, GREY, PALE = "#000000", "#999999", "#CCCCCC"
 
 
 def panels(axes: Any, count: int, width: float, **shared: Any) -> list[Any]:

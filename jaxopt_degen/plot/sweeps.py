@@ -15,11 +15,12 @@ from jaxopt_degen.trees import PyTree
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Two statuses fill whole regions. They are quiet, so that a single problem shows against them.
 _COLOURS = {
     Status.SOLVED: canvas.SKY,
-    Status.MAX_ITER: canvas.ORANGE,
+    Status.MAX_ITER: canvas.RED,
     Status.STALLED: canvas.PURPLE,
-    Status.INFEASIBLE: canvas.RED,
+    Status.INFEASIBLE: canvas.PALE,
     Status.UNBOUNDED: canvas.GREEN,
     Status.NONFINITE: canvas.BLACK,
     Status.INVALID: canvas.YELLOW,
@@ -31,7 +32,7 @@ _SKEWED = 0.1
 # The area in square points that the markers of one panel share, and the limits for each of them.
 _INK, _SMALLEST, _LARGEST = 15_000.0, 1.0, 25.0
 
-# The colours of iterations end at this many times the 99th percentile, lest a few take them all.
+# The colours of iterations end at this many times the 95th percentile, lest a few take them all.
 _OUTLYING = 2
 
 
@@ -118,7 +119,7 @@ def _over_a_plane(
 
     x, y = (parameter.values for parameter in parameters)
     (xs, column), (ys, row) = (np.unique(values, return_inverse=True) for values in (x, y))
-    most = min(iterations.max(), _OUTLYING * max(np.percentile(iterations, 99), 1))
+    most = min(iterations.max(), _OUTLYING * max(np.percentile(iterations, 95), 1))
     place = row * xs.size + column
     if xs.size * ys.size == x.size == np.unique(place).size and np.isfinite(x + y).all():
         order = np.argsort(place).reshape(ys.size, xs.size)
