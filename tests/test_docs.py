@@ -1,6 +1,8 @@
 """The code in the manual and in the docstrings runs, and prints what it says it does."""
 
+import dataclasses
 import doctest
+import enum
 import importlib
 import inspect
 import re
@@ -18,6 +20,7 @@ matplotlib.use("agg")
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+LINK = re.compile(r"\]\(([\w./-]+\.\w+)?(?:#([\w-]+))?\)")
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
 ]
@@ -30,6 +33,14 @@ PUBLIC = {
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
+RESULTS = (
+    jd.Solution,
+    jd.History,
+    jd.Certificate,
+    jd.Summary,
+    jd.Report,
+    MODULES["optax"].ProjectionState,
+)
 WITH_EXAMPLES = [name for name, value in PUBLIC.items() if ">>>" in (value.__doc__ or "")]
 
 
@@ -48,10 +59,37 @@ def test_the_example_in_a_docstring_prints_what_it_shows(name):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
+def form(value):
+    """What follows a name on the API page: its parameters, or the members of a result."""
+    if isinstance(value, enum.EnumType):
+        return ": " + ", ".join(value.__members__)
+    if isinstance(value, type) and issubclass(value, Exception):
+        return ""
+    if value in RESULTS:
+        fields = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        members = dict.fromkeys([*fields, *vars(value)])
+        return ": " + ", ".join(name for name in members if not name.startswith("_"))
+    signature = inspect.signature(value)
+    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+    return str(inspect.Signature(bare)).replace("'", '"')
+
+
+def test_the_api_page_has_exactly_the_public_names_as_they_are_defined():
+    listed = re.findall(r"^\| `(.*?)` \|", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(name + form(value) for name, value in PUBLIC.items())
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 def test_every_link_between_pages_leads_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\(([\w./-]+\.md)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]:
+        for target, anchor in LINK.findall(page.read_text()):
+            linked = page.parent / target if target else page
+            assert linked.exists(), f"{page.name} links to {target}"
+            assert not anchor or anchor in anchors(linked), f"{page.name}: {target}#{anchor}"
 
 
 def test_the_tour_solves_sweeps_and_differentiates(capsys):
