@@ -17,9 +17,9 @@ from jaxopt_degen.precision import Precision
 # A pivot is at least this share of the largest entry in its row, the usual price for sparsity.
 _PIVOT_SHARE = 0.5
 
-# Python updates this many entries in a few seconds, and traces this many weights back.
+# Python updates this many entries, and traces this many weights back, in some seconds each.
+_MOST_UPDATES = 15 * 10**6
 _MOST_WEIGHTS = 5 * 10**5
-_MOST_UPDATES = 3 * 10**6
 
 # A difference of this many roundoffs of its terms is 0.
 _ROUNDOFFS = 10.0
