@@ -14,12 +14,13 @@ import jax
 import numpy as np
 
 from jaxopt_degen.diagnostics.dependence import Dependence, Rows
-from jaxopt_degen.diagnostics.local import Probe, is_real, scaled
+from jaxopt_degen.diagnostics.local import Probe, is_real, largest, scaled
 from jaxopt_degen.diagnostics.names import path_name
 from jaxopt_degen.diagnostics.refinement import ERROR_BOUND, Newton
 from jaxopt_degen.precision import irregular
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.inputs import is_data
+from jaxopt_degen.problems.model import INFINITY
 
 CLOSED_OVER = "the arrays that the functions close over"
 
@@ -46,7 +47,7 @@ def examine_separation(
     problem: Problem, probe: Probe, rows: Rows, dependence: Dependence, one_sided: np.ndarray
 ) -> Separation:
     """Move each of the data in turn. The `one_sided` rows can come loose from their groups."""
-    at, null = rows.at, dependence.null
+    at, null, clear = rows.at, dependence.null, probe.precision.clear
     tolerance = max(probe.precision.touching, dependence.noise) * ERROR_BOUND
     newton = Newton(at, rows.index, probe.precision.zero)
     other = np.zeros(at.y.size)
@@ -66,23 +67,26 @@ def examine_separation(
     for name, velocities in _changes(problem, probe).items():
         force, offsets, change = probe.drift(at.x, still, velocities)
         offsets = offsets[rows.index]
-        speeds = np.abs(rows.factors * offsets)
-        # Rows that do not move at all have a roundoff that only the size of the data can measure.
-        noise = tolerance * (abs(null).T @ (speeds + probe.precision.clear))
+        # Rows that do not move at all have a roundoff that only their other changes can measure.
+        turning = rows.factors * largest(scaled(change[rows.index], columns=at.size))
+        speeds = np.abs(rows.factors * offsets) + clear * (1 + turning)
+        noise = tolerance * (abs(null).T @ speeds)
         apart = ~(np.abs(null.T @ (rows.factors * offsets)) <= noise)
         if apart.any():
             names.append(name)
             kinks |= bool(np.any(apart & can_kink))
             continue
-        dx, _ = newton.step(force + change.T @ at.y, offsets, _REFINEMENTS)
-        if turns(probe.drift(at.x, dx, velocities)[2], probe.precision.clear):
+        force += change.T @ at.y
+        dx, _ = newton.step(force, offsets, _REFINEMENTS)
+        least = max(speeds.max(), clear * np.abs(force / at.resistance).max())
+        if turns(probe.drift(at.x, dx, velocities)[2], least):
             names.append(name)
             # Rows that act as equalities lose their solutions when their coefficients change.
-            kinks |= bool(can_kink.any()) or not turns(change, probe.precision.clear)
+            kinks |= bool(can_kink.any()) or not turns(change, least)
     hidden = _holds_numbers([getattr(problem, field) for field in problem._fields], set())
     if hidden and not can_kink.any():
         dx, _ = newton.step(at.resistance * irregular(at.x.size), np.zeros(rows.index.size), 1)
-        hidden = turns(scaled(probe.at(at.x, at.y, dx).bend), probe.precision.clear)
+        hidden = turns(probe.at(at.x, at.y, dx).bend, clear)
     return Separation(tuple(names), kinks, hidden)
 
 
@@ -98,7 +102,8 @@ def _changes(problem: Problem, probe: Probe) -> dict[str, dict[int, np.ndarray]]
     changes: dict[str, dict[int, np.ndarray]] = {}
     for i, (name, leaf) in enumerate(zip(names, probe.leaves, strict=True)):
         if is_real(leaf) and not name.startswith("x0"):
-            changes.setdefault(name, {})[i] = irregular(*np.shape(leaf), seed=i + 1)
+            size = np.where(np.abs(leaf) < INFINITY, np.maximum(1.0, np.abs(leaf)), 1.0)
+            changes.setdefault(name, {})[i] = size * irregular(*np.shape(leaf), seed=i + 1)
     return changes
 
 
