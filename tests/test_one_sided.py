@@ -63,6 +63,14 @@ def test_where_there_is_no_derivative_the_result_is_nan():
     assert np.isnan(slope("QP", touching, [-1, 0, 0])).all()
 
 
+def test_a_solution_that_moves_like_a_root_has_no_derivative():
+    def quartic(p):
+        return jd.NLP(lambda z: z[0] ** 4 + z[1] ** 2 - p * z[0], np.ones(2))
+
+    assert np.isnan(jd.directional_derivative(quartic, 0.0, 1.0)).all()
+    close(jd.directional_derivative(quartic, 4.0, 1.0), [1 / 12, 0])
+
+
 def test_a_batch_under_jit_is_traced_once_and_a_failure_stays_in_its_lane():
     def contact(p):
         return jd.LCP(jnp.array([[1.0, 1.0], [-1.0, 1.0]]), p["q"], lb=p["floor"])

@@ -107,6 +107,23 @@ def test_numbers_in_a_closure_leave_the_derivative_undecided():
     assert report.strict_complementarity
 
 
+def test_whole_numbers_in_a_program_can_pull_rows_apart():
+    report = known(jd.QP(1, -1, G=[1, 1], h=[0, 0]), np.zeros(1), ineq=np.array([1.0, 0.0]))
+    assert report.differentiable is False and report.separating_data == ("h",)
+
+
+def test_rows_are_named_by_their_paths():
+    def rows(z):
+        return {"a": z["p"] - np.array([[1, 0], [1, 1]]), "b": [z["p"][1, 0], z["q"] - 1]}
+
+    start = {"p": np.zeros((2, 2)), "q": 0.0}
+    problem = jd.NLP(
+        lambda z: jnp.sum(z["p"] ** 2) + z["q"] ** 2, start, ineq=rows, ub={"p": 1, "q": 0}
+    )
+    report = known(problem, start, ineq={"a": np.zeros((2, 2)), "b": [0.0, 0.0]})
+    assert report.active == ('ineq["a"][0, 1]', 'ineq["b"][0]', 'ub["q"]')
+
+
 def test_names_stay_text_in_a_notebook():
     page = report_on(two_circles())._repr_html_()
     assert "<table>" in page and "<b>" not in page and "&lt;b&gt;" in page

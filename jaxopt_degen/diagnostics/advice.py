@@ -4,6 +4,11 @@ from collections.abc import Iterator
 
 from jaxopt_degen.diagnostics.report import Report, listed
 
+INACCURATE = (
+    "x meets the tolerance, but has few correct digits, and so has its derivative. Tighten tol, or "
+    "scale the objective and the rows to a size of about 1."
+)
+
 
 def on_rows(report: Report, least_singular_value: float) -> Iterator[str]:
     """What the gradients of the active rows mean for the multipliers."""

@@ -5,6 +5,7 @@ import numpy as np
 
 from jaxopt_degen.diagnostics.names import Names, row_names
 from jaxopt_degen.diagnostics.report import Report, listed
+from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.problems.base import Flattened, Problem
 from jaxopt_degen.problems.layout import Packing
 from jaxopt_degen.problems.lcp import LCP
@@ -35,10 +36,14 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
     build, data = flattening(problem)
     _check_concrete((build, data))
     _check_shapes(build.outputs, solution)
+    if isinstance(build.outputs.model, AffineModel):
+        # Whole numbers in a matrix or a limit can move like any others.
+        dtype = build.outputs.model.x0.dtype
+        problem = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), problem)
+        build, data = flattening(problem)
     status, layout = Status(int(solution.status)), build.outputs.layout
     names, unknowns = row_names(build.outputs), Names(x=layout.x)
     probe = Probe(build, data, (solution.x, solution.multipliers))
-    failed = Report(status, differentiable=False, findings=(status.message,))
 
     def with_finding(finding: str, conflict: tuple[str, ...] = ()) -> Report:
         findings = (status.message, finding)
@@ -58,7 +63,7 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
             )
         return with_finding(f"Nothing stops {listed(examination.moving_unknowns(ray, unknowns))}.")
     if status == Status.INVALID:
-        return failed
+        return Report(status, differentiable=False, findings=(status.message,))
 
     with np.errstate(all="ignore"):
         at = probe.at(probe.start.x, probe.start.y)

@@ -35,6 +35,10 @@ def examine_solution(
     if report.multipliers_diverge:
         reason = "the conditions on the multipliers and the curvature, as there are no multipliers."
         return replace(report, skipped=(*report.skipped, reason))
+    if refined.at.residual > probe.precision.clear:
+        reason = "the conditions on the multipliers and the curvature, as x is too inaccurate."
+        findings = (*report.findings, advice.INACCURATE)
+        return replace(report, findings=findings, skipped=(*report.skipped, reason))
     skipped, second, separation = list(report.skipped), SecondOrder(), Separation()
 
     doubtful = multipliers.weak & multipliers.undecided
@@ -51,7 +55,7 @@ def examine_solution(
         if second.sufficient is None:
             skipped.append(
                 "second-order sufficiency. The curvature is not clearly positive along the active "
-                "rows, and the critical cone is too large to search."
+                "rows, and the search over the critical cone and the multipliers did not end."
             )
         if second.unique is None:
             skipped.append("whether x is unique, which second derivatives leave open here.")
@@ -73,8 +77,8 @@ def examine_solution(
         conditions += [not separation.kinks, None if separation.hidden else True]
         if separation.hidden and not separation.kinks:
             skipped.append(
-                "whether the numbers that the functions close over can pull the dependent rows "
-                "apart, which would make a kink. Put them in args to have that checked."
+                "whether integers, or numbers that the functions close over, can pull the "
+                "dependent rows apart and make a kink. Give them as floats, in args or the bounds."
             )
     report = replace(
         report,
@@ -88,8 +92,10 @@ def examine_solution(
         skipped=tuple(skipped),
     )
     moving = () if second.ray is None else moving_unknowns(second.ray, unknowns)
+    moved = np.abs((refined.at.x - given.x) / given.size).max()
     findings = (
         *report.findings,
+        *([advice.INACCURATE] if moved > probe.precision.clear else []),
         *advice.on_curvature(report, second.descends and probe.is_minimization, moving),
         *advice.on_derivative(report, separation.kinks),
     )

@@ -13,6 +13,7 @@ from jaxopt_degen.linalg.matrix import Jacobian
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.precision import Precision, irregular
 from jaxopt_degen.problems.affine import AffineModel
+from jaxopt_degen.problems.layout import ravel
 from jaxopt_degen.problems.model import INFINITY, Point
 from jaxopt_degen.solvers import optimality
 from jaxopt_degen.tracing.compilation import quickly_compiled
@@ -187,7 +188,12 @@ def is_real(leaf: Any) -> bool:
 
 def _locate(problem: tuple[Program, list[Array]], solution: tuple[PyTree, PyTree]) -> PyTree:
     flat = problem[0](problem[1])
-    return flat.layout.point(flat.model, *solution), flat.model.box, flat.model.is_equality
+    # As one vector each, lists of scalars are not mistaken for arrays.
+    x, multipliers = solution
+    vector = functools.partial(ravel, dtype=flat.model.x0.dtype)
+    parts = {name: vector(part) for name, part in vars(multipliers).items() if part is not None}
+    point = flat.layout.point(flat.model, vector(x), dataclasses.replace(multipliers, **parts))
+    return point, flat.model.box, flat.model.is_equality
 
 
 def _expand(problem: tuple[Program, list[Array]], x: Array, y: Array, along: Array) -> PyTree:

@@ -56,6 +56,14 @@ def examine_second_order(
         return SecondOrder(True, regular=True, unique=True)
     bends = scaled(at.bend[rows.index], rows.factors).T @ dependence.null
     varies = np.abs(bends.data).max(initial=0.0) > 0
+    forces = abs(at.jacobian).T @ np.abs(at.y)
+    if (
+        varies
+        and not own.negative
+        and probe.precision.clear * forces.max() > np.abs(at.gradient).max()
+    ):
+        # Multipliers that cancel leave so much roundoff in the Hessian that it only seems flat.
+        return SecondOrder(regular=False)
     sufficient: bool | None = own.positive
     descends = own.negative
     cuts, found = [], own

@@ -83,7 +83,9 @@ def examine_separation(
             names.append(name)
             # Rows that act as equalities lose their solutions when their coefficients change.
             kinks |= bool(can_kink.any()) or not turns(change, least)
-    hidden = _holds_numbers([getattr(problem, field) for field in problem._fields], set())
+    given = jax.tree.leaves([getattr(problem, name) for name in problem._fields if name != "x0"])
+    hidden = any(_is_opaque(leaf, set()) for leaf in given if callable(leaf))
+    hidden |= any(is_data(leaf) and not is_real(leaf) for leaf in given)
     if hidden and not can_kink.any():
         dx, _ = newton.step(at.resistance * irregular(at.x.size), np.zeros(rows.index.size), 1)
         hidden = turns(probe.at(at.x, at.y, dx).bend, clear)
@@ -107,12 +109,8 @@ def _changes(problem: Problem, probe: Probe) -> dict[str, dict[int, np.ndarray]]
     return changes
 
 
-def _holds_numbers(tree: Any, seen: set[int]) -> bool:
-    """Whether a function closes over a number that tracing would write into its program."""
-    return any(_is_opaque(leaf, seen) for leaf in jax.tree.leaves(tree) if callable(leaf))
-
-
 def _is_opaque(value: Any, seen: set[int]) -> bool:
+    """Whether a value holds a number that tracing may write into the program, out of reach."""
     if id(value) in seen or isinstance(value, int | str | type | types.ModuleType):
         return False
     seen.add(id(value))
