@@ -18,7 +18,7 @@ from benchmarks.harness.runtime import in_fresh_process, resident_memory
 from benchmarks.harness.table import print_table, share
 from benchmarks.harness.timing import compilations
 
-# The allocator's own drift is a few megabytes. A leak of 12 kB a call would pass this.
+# The allocator's own drift is a few megabytes. A leak of 12 kB a call would exceed this.
 MOST_GROWTH = 10e6
 
 # The size of the array that each new function closes over: 1 MB.

@@ -1,6 +1,7 @@
 """Run JAX in other threads, so that this one can take a Ctrl-C while XLA compiles or computes."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -26,9 +27,17 @@ def workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
         with jax.enable_x64(x64), jax.default_device(device):
             return function(*args)
 
+    def submit(*call: Any) -> Future[Any]:
+        if threading.main_thread().is_alive():
+            return pool.submit(run, *call)
+        # Python starts no pool once the main thread has ended, though other threads may go on.
+        done: Future[Any] = Future()
+        done.set_result(run(*call))
+        return done
+
     pool = ThreadPoolExecutor(count, thread_name_prefix="jaxopt_degen")
     try:
-        yield lambda *call: pool.submit(run, *call)
+        yield submit
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
