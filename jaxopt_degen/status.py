@@ -51,9 +51,10 @@ _MESSAGES = {
         "Check the data and the start, and add bounds that keep x where the functions are defined."
     ),
     Status.INVALID: (
-        "The problem's data contradict its definition, as when lb > ub, a bound is NaN, a sparsity "
-        "pattern lacks an entry, or a QP's P holds one triangle only or is not positive "
-        "semidefinite. Correct the data, or solve a nonconvex QP with jd.InteriorPoint()."
+        "The problem's data contradict its definition, as when lb > ub, a bound is NaN, smoothing "
+        "is negative, a sparsity pattern lacks an entry, or a QP's P holds one triangle only or is "
+        "not positive semidefinite. "
+        "Correct the data, or solve a nonconvex QP with jd.InteriorPoint()."
     ),
 }
 

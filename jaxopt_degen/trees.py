@@ -6,6 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 T = TypeVar("T")
@@ -52,3 +53,8 @@ def all_finite(*arrays: Array) -> Array:
     """Whether no entry is NaN or infinite."""
     # A vectorized maximum may drop a NaN on the CPU, so norms are no test for one.
     return jnp.isfinite(sum(jnp.sum(array) for array in arrays))
+
+
+def irregular(like: Array) -> np.ndarray:
+    """A fixed vector of entries up to 1, which no structure of a problem is likely to cancel."""
+    return np.cos(np.arange(like.size, dtype=float) ** 2).astype(like.dtype)

@@ -1,6 +1,7 @@
 """Degenerate problems with a known solution, solved to full precision from poor starts."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -21,6 +22,33 @@ def test_every_family_reaches_full_precision_in_few_steps(family, solver):
     assert all(solution.success for solution in solutions)
     close([s.x for s in solutions], [p.solution for p in problems], 1e-10)
     assert np.median([solution.iterations for solution in solutions]) <= 11
+
+
+@each_nlp_solver
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family_solves_in_float32(family, solver):
+    with jax.enable_x64(False):
+        problems = [planted(family, 8, seed) for seed in range(12)]
+        solutions = [jd.solve(problem.nlp(), solver) for problem in problems]
+    assert all(solution.success for solution in solutions)
+    close([s.x for s in solutions], [p.solution for p in problems], 1e-3)
+
+
+@each_nlp_solver
+def test_targets_just_out_of_an_arms_reach_are_infeasible(solver):
+    links = np.array([1.0, 0.4, 0.3])
+
+    def reach(target):
+        def miss(angles):
+            turned = jnp.cumsum(angles)
+            return jnp.array([links @ jnp.cos(turned), links @ jnp.sin(turned)]) - target
+
+        start = jnp.array([jnp.arctan2(target[1], target[0]), 0.5, 0.5])
+        return jd.NLP(lambda angles: angles[1:] @ angles[1:], start, eq=miss)
+
+    radii = links.sum() + np.linspace(1e-3, 3e-2, 300)
+    batch = jd.sweep(reach, radii[:, None] * [0.6, 0.8], solver, max_iter=250)
+    assert np.all(batch.status == jd.Status.INFEASIBLE)
 
 
 def _objective(x, data):

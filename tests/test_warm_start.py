@@ -70,3 +70,10 @@ def test_a_warm_start_where_the_objective_is_undefined_gives_way_to_x0():
     solution = jd.solve(problem, warm_start=(0.7, jd.Multipliers()))
     assert solution.success
     close(solution.x, 1 + np.sqrt(1.5))
+
+
+def test_multipliers_that_hold_a_list_of_scalars_serve_as_a_warm_start():
+    rows = {"each": lambda x: x, "more": [lambda x: x[0] + x[1], lambda x: x[0] - 3]}
+    problem = jd.NLP(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(2), ineq=rows)
+    again = jd.solve(problem, warm_start=jd.solve(problem))
+    assert again.success and again.iterations == 0

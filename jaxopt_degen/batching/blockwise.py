@@ -15,10 +15,9 @@ from jax.custom_batching import custom_vmap
 
 from jaxopt_degen import machine
 from jaxopt_degen.batching.lanes import Lanes
-from jaxopt_degen.batching.pool import _choose_lanes
+from jaxopt_degen.batching.pool import choose_lanes
 from jaxopt_degen.linalg.dense import suits_kernel
 from jaxopt_degen.problems.model import Model
-from jaxopt_degen.solvers.loop import Task
 from jaxopt_degen.trees import PyTree
 
 # The kernel copies a sparse factor for each right-hand side, up to this many entries in all.
@@ -116,8 +115,7 @@ def _one_lane(args: PyTree, axes: tuple[_Axis, ...]) -> Any:
 
 
 def _lanes(count: int, model: Model, shared: bool) -> Lanes:
-    number: Any = jax.ShapeDtypeStruct((), model.x0.dtype)
-    lanes = _choose_lanes(count, Task(model, None, number, number))
+    lanes = choose_lanes(count, model)
     if not shared:
         return lanes
     # Every block factors the matrix again, so blocks are as long as they can be.

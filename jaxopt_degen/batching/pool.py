@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxopt_degen import machine
 from jaxopt_degen.batching.lanes import Lanes
 from jaxopt_degen.linalg.dense import suits_kernel
+from jaxopt_degen.problems.model import Model
 from jaxopt_degen.solvers.loop import Loop, Outcome, Run, Task
 from jaxopt_degen.trees import blank, record
 
@@ -73,15 +74,16 @@ class _Pool:
     outcomes: Outcome
 
 
-def _choose_lanes(count: int, task: Task) -> Lanes:
-    entries = task.model.matrix_entries
+def choose_lanes(count: int, model: Model) -> Lanes:
+    """How many of `count` problems to run together, and along which axis."""
+    entries = model.matrix_entries
     if jax.default_backend() != "cpu":
         return Lanes(max(1, min(count, _ACCELERATOR_ENTRIES // entries)), 0)
-    vector = _VECTOR_BYTES // task.tol.dtype.itemsize
-    if task.model.analysis is not None:
+    vector = _VECTOR_BYTES // model.x0.dtype.itemsize
+    if model.analysis is not None:
         return Lanes(min(count, vector) if entries <= _MOST_SPARSE_ENTRIES else 1, -1)
     lanes = max(1, min(_CPU_ENTRIES // entries, _MOST_CPU_LANES))
-    if suits_kernel(task.model.x0.size, task.model.constraints):
+    if suits_kernel(model.x0.size, model.constraints):
         return Lanes(min(count, max(vector, 2 ** (lanes.bit_length() - 1))), -1)
     lanes = min(count, 2 ** (lanes.bit_length() - 1))
     return Lanes(lanes, -1 if entries <= _LANES_LAST_ENTRIES else 0)
@@ -96,7 +98,7 @@ def _drain(loop: Loop, count: int, varies: Task, batch: Task) -> Outcome:
     outcomes = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), run.outcome)
     if count == 0:
         return outcomes
-    lanes = _choose_lanes(count, one)
+    lanes = choose_lanes(count, one.model)
     places = jnp.arange(1, count + 1, dtype=jnp.int32)
     wanted = jnp.max(jnp.where(batch.max_iter == PADDING, 0, places))
 

@@ -28,8 +28,9 @@ _LARGEST_INVERTED = 12
 _LARGEST_IN_KERNEL = 128
 _MOST_KERNEL_ENTRIES = 40_000
 
-# Its factorization with pivoting is not blocked, so LAPACK overtakes that one sooner.
-_LARGEST_PIVOTED = 64
+# Its factorization with pivoting is not blocked. LAPACK is faster from a quarter of this size on,
+# but one call of it keeps a whole solve or derivative out of the machine.
+_LARGEST_PIVOTED = 256
 
 
 def suits_kernel(n: int, m: int) -> bool:

@@ -27,7 +27,7 @@ _SHIFTS = {"shift_left": "shift_left", "shift_right_arithmetic": "shift_right"}
 
 _COMPOSED_NAMES = """
     ge gt ne not is_finite square rsqrt logistic integer_pow pow sign round clamp select_n
-    convert_element_type bitcast_convert_type copy stop_gradient
+    convert_element_type bitcast_convert_type copy stop_gradient reshard pvary
 """
 NAMES = frozenset(_COMPOSED_NAMES.split()).union(_SHIFTS, *_OPCODES.values())
 
@@ -39,7 +39,7 @@ def translate(graph: Graph, equation: JaxprEqn, operands: list[Cells]) -> Cells:
     result: Any = equation.outvars[0].aval
     first, kind = operands[0], source.dtype.kind
     match name:
-        case "copy" | "stop_gradient":
+        case "copy" | "stop_gradient" | "reshard" | "pvary":
             return first
         case "select_n":
             return _select(graph, kind, first, operands[1:])

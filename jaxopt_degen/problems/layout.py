@@ -48,7 +48,9 @@ class Packing:
         tree = as_arrays(tree, name)
         if tree is None or self.size == Packing.of(tree).size == 0:
             return jnp.zeros(self.size, dtype)
-        given, wanted = Packing.of(tree), self
+        # Lists of numbers have been made arrays, so they are in the form that is wanted too.
+        own = jax.eval_shape(lambda: as_arrays(self.unpack(jnp.zeros(self.size)), name))
+        given, wanted = Packing.of(tree), Packing.of(own)
         if given.size != wanted.size or (
             len(given.shapes) > 1 and len(wanted.shapes) > 1 and given != wanted
         ):

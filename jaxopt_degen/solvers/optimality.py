@@ -2,10 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_degen.problems.model import Evaluation, Model, Point
-from jaxopt_degen.trees import all_finite, epsilon, max_abs
+from jaxopt_degen.trees import all_finite, epsilon, irregular, max_abs
+
+# In float64, only multipliers beyond this can magnify the roundoff of a row to anything of note.
+_LARGE_MULTIPLIER = 1e4
 
 
 def violation(model: Model, rows: Array) -> Array:
@@ -35,19 +38,29 @@ def error(
     signed = jnp.where(model.is_equality, 0.0, y)
     # Huge multipliers can cancel by luck, and anyone who recomputes the sum sees their roundoff.
     # Irregular weights undo the cancellation, for the price of one product.
-    irregular = np.cos(np.arange(y.size) ** 2).astype(y.dtype)
-    roundoff = epsilon(y) * jnp.abs(at.jacobian.transpose_times(irregular * y))
+    roundoff = epsilon(y) * jnp.abs(at.jacobian.transpose_times(irregular(y) * y))
     unmet = jnp.maximum(jnp.abs(stationarity), roundoff)
     gradient_size = jnp.maximum(objective_scale, max_abs(at.gradient))
-    highest, farthest = at.rows, jnp.abs(at.rows)
-    if y.dtype == np.float32:
-        # A row may be 0 by rounding alone, which whoever checks it in float64 would see.
-        terms = at.jacobian.scaled(jnp.ones_like(y), point.x).row_norms()
-        blur = jnp.where(model.is_bound, 0.0, epsilon(y) * terms)
-        highest, farthest = highest + blur, farthest + blur
-    primal = jnp.where(model.is_equality, farthest, jnp.maximum(highest, 0.0)) / row_scale
+    blur = _roundoff_of_rows(model, at, point)
+    primal = jnp.where(model.is_equality, jnp.abs(at.rows), at.rows)
+    # A float32 answer may be checked in float64. A float64 one has the last word on its rows.
+    primal = jnp.maximum(primal + blur if y.dtype == np.float32 else primal, 0.0) / row_scale
     dual = -signed * row_scale / gradient_size
-    gap = jnp.abs(signed) * farthest / jnp.maximum(objective_scale, jnp.abs(at.objective))
+    products = jnp.abs(signed) * (jnp.abs(at.rows) + blur)
+    gap = products / jnp.maximum(objective_scale, jnp.abs(at.objective))
     by_row = jnp.maximum(primal, jnp.maximum(dual, gap))
     largest = jnp.maximum(max_abs(by_row), max_abs(unmet) / gradient_size)
     return jnp.where(all_finite(at.objective, by_row, stationarity), largest, jnp.inf)
+
+
+def _roundoff_of_rows(model: Model, at: Evaluation, point: Point) -> Array:
+    """How far from 0 a row may truly be, that comes out as 0."""
+
+    def estimate() -> Array:
+        terms = at.jacobian.scaled(jnp.ones_like(point.y), point.x).row_norms()
+        return jnp.where(model.is_bound, 0.0, epsilon(terms) * terms)
+
+    if point.y.dtype == np.float32:
+        return estimate()
+    large = max_abs(point.y) > _LARGE_MULTIPLIER
+    return lax.cond(large, estimate, lambda: jnp.zeros_like(point.y))

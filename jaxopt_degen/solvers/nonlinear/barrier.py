@@ -62,7 +62,10 @@ _DAMPING = 1e-5
 # Inequalities take much of it. On equalities much would let the objective draw x far away.
 _STABILIZATION = 0.1
 _MOST_ON_INEQUALITIES = 0.1
-_MOST_ON_EQUALITIES = 1e-5
+
+# That is eps to this power: 1e-5 in float64. Any less, and float32 could not take the part of size
+# 1/delta out of a step of the multipliers again.
+_ON_EQUALITIES_EXPONENT = 0.32
 
 # A diagonal of this size bounds the step along directions with no curvature.
 _PROXIMITY = 1e-3
@@ -169,7 +172,9 @@ class _Step:
         residuals = infeasibility(problem, iterate.at.rows, iterate.slack)
         floor = jnp.where(unit, FLOOR * distance, 0.0)
         most = jnp.where(
-            paired, _MOST_ON_INEQUALITIES, jnp.full_like(residuals, _MOST_ON_EQUALITIES)
+            paired,
+            _MOST_ON_INEQUALITIES,
+            jnp.full_like(residuals, epsilon(residuals) ** _ON_EQUALITIES_EXPONENT),
         )
         searching = jnp.minimum(
             _STABILIZATION * jnp.maximum(max_abs(residuals), state.pace.mu), most

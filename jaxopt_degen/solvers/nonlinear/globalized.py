@@ -37,6 +37,10 @@ _GAIN = 0.9
 # So is one that doubles multipliers beyond this size and leaves the violation much as it was.
 _STRAINED = 1e3
 
+# And one that the search cuts to this share of its first trial, and that leaves a real violation
+# within this share of what it was. The filter can accept such steps for ever.
+_CUT = 1e-2
+
 # The problem is unbounded once the objective has fallen to this many times its first size,
 # if it has a feasible point. Beyond it, float64 can no longer add 1 to x.
 _UNBOUNDED = 1e15
@@ -87,7 +91,7 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
 
     still = max_abs((found.x - left.x) / left.size) < epsilon(now) ** 0.5
     setback = (found.length < _CRAWL) | (still & (now > _GAIN * before)) | undone
-    setback |= _strains(model, left, reached)
+    setback |= _strains(model, left, reached, found.length / proposal.path.longest, tol)
     setbacks = jnp.where(setback, state.trouble.setbacks + 1, 0)
     trouble = replace(state.trouble, setbacks=jnp.where(unit, state.trouble.setbacks, setbacks))
 
@@ -126,8 +130,9 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
     return replace(state, progress=replace(progress, verdict=verdict))
 
 
-def _strains(model: Model, left: Iterate, reached: Iterate) -> Array:
-    """Whether the multipliers diverge against constraints that do not yield."""
+def _strains(model: Model, left: Iterate, reached: Iterate, share: Array, tol: Array) -> Array:
+    """Whether the constraints do not yield, while multipliers diverge or the step is cut short."""
     before, now = (max_abs(violation(model, iterate.at.rows)) for iterate in (left, reached))
     grown = reached.dual_size > jnp.maximum(2 * left.dual_size, _STRAINED)
-    return grown & (now > _GAIN * before)
+    crawls = (share < _CUT) & (now > jnp.maximum((1 - _CUT) * before, jnp.sqrt(tol)))
+    return (grown & (now > _GAIN * before)) | crawls

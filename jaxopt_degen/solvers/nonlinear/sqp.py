@@ -28,8 +28,8 @@ class StabilizedSQP(Solver):
     Args:
         globalize: Converge from any start, with scaling, a filter line search and feasibility
             restoration. If False, take the paper's unit steps alone.
-        stabilize: If False, leave out the proximal term. That is plain SQP, which converges only
-            linearly on degenerate problems, and is here for comparison.
+        stabilize: If False, leave out the proximal term. That is plain SQP, which can lose
+            quadratic convergence on degenerate problems, and is here for comparison.
 
     Example:
         >>> problem = jd.NLP(lambda x: x[0], jnp.ones(2), ineq=lambda x: x @ x - 4)
