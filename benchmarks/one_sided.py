@@ -1,7 +1,7 @@
 """One-sided derivatives against one-sided differences, on seeded problems with a kink.
 
 Each problem is differentiated along a random direction and against it. The differences are of
-third order, from the planted solution and three solves on one side. A problem has a kink if its two
+fourth order, from the planted solution and four solves on one side. A problem has a kink if its two
 differences are not opposite; draws without one are left out.
 """
 
@@ -16,11 +16,14 @@ from benchmarks.harness.table import print_table, share
 
 AGREEMENT = 1e-6
 
-# A difference is wrong by the cube of its step, by another kink within the step, and by the solves'
-# error over the step. So the step is shortened until two differences in a row agree.
-WEIGHTS = np.array([-11, 18, -9, 2]) / 6
-STEPS = 1e-2 / 3.0 ** np.arange(12)
+# A difference is wrong by the fourth power of its step, by another kink within the step, and by the
+# solves' error over the step. So the step grows until two differences in a row agree.
+WEIGHTS = np.array([-25, 48, -36, 16, -3]) / 12
+STEPS = 1e-7 * 2.0 ** np.arange(17)
 SETTLED = 1e-7
+
+# Circles that tie come apart by the square of the step, which a solve must be able to see.
+SHORTEST = {"two circles": 1e-5}
 
 # The solves aim at roundoff, and count if they get near it.
 TOL, ACCEPTED = 1e-14, 1e-11
@@ -31,10 +34,10 @@ KINK = 1e-3
 COUNTS = {"case 9": 10, "two circles": 20, "NLP": 40, "QP": 40, "LP": 30, "LCP": 30, "VI": 30}
 
 
-def difference(solution):
+def difference(solution, steps):
     """The one-sided difference of `solution(t)` at 0 that agrees best with the one before it."""
     best, least, last = np.nan * solution(0), np.inf, np.inf
-    for step in STEPS:
+    for step in steps:
         estimate = WEIGHTS @ np.array([solution(k * step) for k in range(WEIGHTS.size)]) / step
         if np.isnan(estimate).any():
             continue
@@ -53,7 +56,7 @@ def compare(name, count, seed=0):
     import jaxopt_degen as jd
     from benchmarks.problems.kinks import FAMILIES, draw
 
-    make_problem = FAMILIES[name].make_problem
+    make_problem, steps = FAMILIES[name].make_problem, STEPS[SHORTEST.get(name, 0) < STEPS]
 
     @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
     def solution(param):
@@ -63,7 +66,7 @@ def compare(name, count, seed=0):
     def both(data, side):
         slope = jd.directional_derivative(make_problem, (data, 0 * side), (None, side))
         start = FAMILIES[name].solution(data)
-        return slope, difference(lambda t: solution((data, t * side)) if t else start)
+        return slope, difference(lambda t: solution((data, t * side)) if t else start, steps)
 
     results = [[both(data, sign * d) for sign in (1, -1)] for data, d in draw(name, count, seed)]
     return np.transpose(results, (2, 1, 0, 3))

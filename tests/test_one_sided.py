@@ -19,7 +19,7 @@ def slope(name, data, direction):
     return jd.directional_derivative(make_problem, (data, 0 * direction), (None, direction))
 
 
-@pytest.mark.parametrize("name", ["NLP", "QP"])
+@pytest.mark.parametrize("name", ["NLP", "QP", "LP", "VI"])
 def test_derivatives_agree_with_differences_on_both_sides_of_a_kink(name):
     slopes, differences = compare(name, 20)
     assert np.all(np.abs(differences.sum(axis=0)).max(axis=1) > KINK)
