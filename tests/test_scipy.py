@@ -254,6 +254,14 @@ def test_verbose_prints_a_line_for_each_step(capsys):
     assert lines[result.nit + 1].split()[0] == str(result.nit)
 
 
+def test_bounds_are_kept_on_the_way_or_else_there_is_a_warning():
+    box, points = Bounds(BOX.lb, [0.5, 2], keep_feasible=True), []
+    close(minimize(rosen, [-1, 3], bounds=box, callback=points.append).x, [0.5, 0.25])
+    assert np.all((box.lb <= points) & (points <= box.ub))
+    with pytest.warns(OptimizeWarning, match="keep_feasible"):
+        minimize(rosen, START, method=jd.StabilizedSQP(globalize=False), bounds=box)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jaxopt_degen.scipy import claims, result
@@ -61,6 +62,10 @@ def minimize(
     statement = read_statement(fun, x0, args, jac, hess, hessp, bounds, constraints)
     listener = None if callback is None else _listener(callback, chosen)
     _warn([*chosen.unmet, *statement.unmet])
+    if np.any(getattr(bounds, "keep_feasible", False)) and not getattr(
+        chosen.solver, "globalize", True
+    ):
+        _warn(["bounds has keep_feasible, but with globalize=False the steps may leave them."])
     problem = translate(statement, chosen.sparsity)
     outcome = _run(statement, problem, chosen, listener)
     _warn(claims.mistakes(statement, problem, outcome.x))
