@@ -84,7 +84,7 @@ def main():
     for name in options.families:
         count = options.scale * COUNTS[name]
         slopes, differences = compare(name, 2 * count, options.seed)
-        kinked = np.flatnonzero(np.abs(differences.sum(axis=0)).max(axis=1) > KINK)[:count]
+        kinked = np.flatnonzero(~(np.abs(differences.sum(axis=0)).max(axis=1) <= KINK))[:count]
         errors = np.abs(slopes - differences).max(axis=(0, 2))[kinked]
         everything.extend(errors)
         rows.append([name, share(errors <= AGREEMENT), f"{errors.max():.1e}"])

@@ -25,6 +25,7 @@ from jaxopt_degen.problems.lcp import LCP
 from jaxopt_degen.problems.model import INFINITY, Model
 from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.solve import solve
+from jaxopt_degen.status import Status
 from jaxopt_degen.trees import epsilon, max_abs, record
 
 # Multipliers whose forces exceed the gradient by eps to this power have diverged.
@@ -65,6 +66,7 @@ class Cone:
         factors: What each active row was multiplied by, and 0 for the others.
         curvatures: About how fast the gradient of each of these rows changes.
         y: The solver's multipliers of these rows, with those that count as 0 made so.
+        faint: What those were.
         error: About how far `x` is from the solution.
         has_multipliers: Whether they are not just what a solver makes of a point without any.
     """
@@ -77,6 +79,7 @@ class Cone:
     curvatures: Array
     active: Array
     y: Array
+    faint: Array
     error: Array
     has_multipliers: Array
 
@@ -104,7 +107,8 @@ class Cone:
         flat = (slopes <= jnp.maximum(error, precision.touching) * curvatures) | (
             slopes**2 <= KANTOROVICH * bent
         )
-        y = jnp.where(is_equality | (active & (push > blur)), y, 0.0)
+        counts = is_equality | (active & (push > blur))
+        y, faint = jnp.where(counts, y, 0.0), jnp.where(active & ~counts & ~flat, y, 0.0)
 
         force = max_abs(jnp.maximum(jnp.abs(at.gradient), jnp.abs(rates.gradient) * size))
         carried = jnp.abs(y) * slopes
@@ -119,6 +123,7 @@ class Cone:
             curvatures=jnp.where(flat, 0.0, factors * curvatures),
             active=active,
             y=jnp.where(flat, 0.0, y * inverse(factors)),
+            faint=faint * slopes,
             error=error,
             has_multipliers=jnp.all(carried <= limit) | (force == 0),
         )
@@ -165,7 +170,9 @@ class Cone:
         found = solution.multipliers
         general = jnp.where(held[:m], found.eq, jnp.pad(found.ineq, (model.equalities, 0)))
         y = all_multipliers(model, replace(found, eq=general, ineq=None))
-        return solution.x, y, solution.success
+        # The solver's error is absolute in the rows, whose roundoff grows with the solution.
+        close = solution.residual <= tol * max_abs(solution.x)
+        return solution.x, y, solution.success | ((solution.status == Status.STALLED) & close)
 
     def _box(self, problem: "Affine", tol: Array) -> tuple[Array | None, Array | None]:
         """The bounds on the step. A bound that is held is one from both sides."""

@@ -35,6 +35,9 @@ _PROXIMAL_EXPONENT = 0.4
 # What a solve leaves undecided is this many times its tolerance, which is what success promises.
 _PROMISE = 100.0
 
+# A force in the linear program counts if it is this many times the noise.
+_MARGIN = 10.0
+
 # To test that `d` is unique, its problem is nudged by eps to these powers. It is if the first moves
 # it by at most `_STIFF` times as much, or if the second moves it `_PROPORTIONAL` times as far.
 _NUDGE_EXPONENT, _SHOVE_EXPONENT = 0.45, 0.25
@@ -115,7 +118,7 @@ def one_sided(
     drift = of_active(rate(lambda t: all_rows(model_at(t), x))(zero))
     least_speed = jnp.maximum(max_abs(drift), _LEAST_SPEED * pace)
     force, stiffness = max_abs(cone.y), max_abs(cone.gradient / jnp.maximum(1.0, jnp.abs(x)))
-    slope = -cone.jacobian.transpose_times(cone.y) * inverse(force)
+    slope = -cone.jacobian.transpose_times(cone.y + cone.faint) * inverse(force)
 
     def turn(search: _Search) -> _Search:
         stage, y = search.stage, search.y
@@ -174,8 +177,11 @@ def one_sided(
         after_cone = select(solved, found, select(search.chosen, go(Stage.FAILED), choose))
 
         # The linear program.
-        settled = proximal * max_abs(d - search.centre) <= _STIFF * own_tol
-        positive = search.rows & (multipliers > jnp.maximum(slack, _STIFF * own_tol))
+        # A slope as faint as a multiplier that counts as 0 would lead on for ever.
+        faint = jnp.where(jnp.any(search.centre != 0), max_abs(cone.faint) * inverse(force), 0.0)
+        negligible = _MARGIN * jnp.maximum(own_tol, faint)
+        settled = proximal * max_abs(d - search.centre) <= negligible
+        positive = search.rows & (multipliers > jnp.maximum(slack, negligible))
         chosen = go(
             Stage.CONE,
             y=jnp.where(cone.is_equality | positive, force * multipliers, 0.0),
