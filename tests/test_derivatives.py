@@ -1,11 +1,16 @@
 """Derivatives of solutions, against mathematics and finite differences."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import jaxopt_degen as jd
+from benchmarks.derivative_accuracy import parallel_jacobians, planted_errors
+from benchmarks.problems.parallel import draw_parallel, parallel_error
 from benchmarks.problems.planted import planted
 from benchmarks.problems.sweeps import hs71
 from tests.support import HS71_PARAMS, close, squared_distance
@@ -58,14 +63,26 @@ def test_second_derivatives_are_exact_on_dependent_rows(outer, inner):
     close(second, jax.hessian(_closed_form)(p), 1e-8)
 
 
-@pytest.mark.parametrize("family", ["tangent", "crowded", "opposed", "complementary"])
-def test_a_translated_degenerate_problem_has_the_identity_for_its_jacobian(family):
-    @jax.jit
-    def jacobian(problem):
-        return jax.jacrev(lambda shift: jd.solve(problem.shifted(shift).nlp()).x)(jnp.zeros(6))
+@pytest.mark.parametrize(
+    ("family", "solver", "sparsity"),
+    [
+        ("tangent", jd.StabilizedSQP(), "dense"),
+        ("opposed", jd.InteriorPoint(), "sparse"),
+        ("complementary", jd.InteriorPoint(), "dense"),
+    ],
+)
+def test_a_moved_degenerate_problem_has_its_planted_derivatives(family, solver, sparsity):
+    errors = jax.jit(lambda problem: planted_errors(problem, solver, sparsity, 1e-12))
+    for seed in range(10):
+        close(errors(planted(family, 8, seed)), np.zeros(3), 1e-7)
 
-    for seed in range(5):
-        close(jacobian(planted(family, 6, seed)), np.eye(6), 1e-7)
+
+@pytest.mark.parametrize("sparsity", ["dense", "sparse"])
+def test_rows_at_an_angle_of_a_millionth_are_told_apart_beside_copies(sparsity):
+    jacobians = jax.jit(lambda *data: parallel_jacobians(*data, sparsity, None))
+    for angle, seed in itertools.product([1e-3, 1e-4, 1e-5, 1e-6], range(5)):
+        data = draw_parallel(angle, seed)
+        assert all(parallel_error(found, *data) < 1e-7 for found in jacobians(*data))
 
 
 @jax.jit
@@ -158,3 +175,89 @@ def test_a_stiff_unknown_does_not_make_the_row_of_another_inactive():
         return jd.solve(problem).x
 
     close(jax.jacfwd(solved)(np.array([1.0, 2.0])), [[1, 0], [0, 0]])
+
+
+def _between_circles(limits, tol):
+    """The two circles. Their leftmost points are at `limits`, and the larger of those binds."""
+
+    def circles(z):
+        radii = jnp.array([2.0, 4.0], z.dtype)
+        return (z[0] - radii) ** 2 + z[1] ** 2 - (radii - limits) ** 2
+
+    return jd.solve(jd.NLP(lambda z: z[0], jnp.ones_like(limits), ineq=circles), tol=tol)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "tols", "atol"), [(np.float64, [1e-6, 1e-8, 1e-13], 1e-5), (np.float32, [1e-5], 2e-3)]
+)
+def test_rows_that_come_apart_give_their_least_squares_slope_in_both_modes(dtype, tols, atol):
+    @jax.jit
+    def slopes(limits, tol):
+        def outputs(limits):
+            solution = _between_circles(limits, tol)
+            return jnp.append(solution.x, solution.value)
+
+        return jax.jacfwd(outputs)(limits), jax.jacrev(outputs)(limits)
+
+    for tol in tols:
+        for jacobian in slopes(np.zeros(2, dtype), tol):
+            close(jacobian[:2], [[0.5, 0.5], [0, 0]], atol)
+            # The value is max(limits), and this is one of its subgradients.
+            close(jacobian[2].sum(), 1, atol)
+            assert np.all(jacobian[2] >= -atol)
+
+
+def test_a_weakly_active_row_gives_one_side_of_the_kink_and_the_gradient_of_the_value():
+    def outputs(b):
+        solution = jd.solve(jd.QP(np.eye(2), np.zeros(2), [1, -2], [-0.5], [1, 1], b[None]))
+        return jnp.append(solution.x, solution.value)
+
+    slope = jax.jit(jax.jacrev(outputs))(1.0)
+    assert any(np.allclose(slope[:2], side) for side in ([1 / 2, 1 / 2], [2 / 3, 1 / 3]))
+    close(slope[2], 0.5)
+
+
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array], ids=["dense", "sparse"])
+def test_a_solution_that_is_not_unique_moves_by_the_least_norm(store):
+    def solved(p):
+        # Any x[0] + x[1] = p[0] is optimal, until p[1] tilts the tie.
+        cost, rows = jnp.array([1, 1 + p[1], 2]), store([[1.0, 1, 1], [2, 2, 2]])
+        return jd.solve(jd.LP(cost, A=rows, b=p[0] * np.array([1, 2]), lb=0.0)).x
+
+    close(jax.jit(jax.jacrev(solved))(np.array([1.0, 0.0])), [[0.5, 0], [0.5, 0], [0, 0]])
+
+
+@pytest.mark.parametrize("n", [3, 130], ids=["in-the-kernel", "beyond-it"])
+def test_a_batch_of_jacobians_is_right_where_only_some_rows_are_nearly_parallel(n):
+    def solved(b, angle):
+        rows = jnp.eye(2, n).at[1].set(jnp.eye(n)[0] + angle * jnp.eye(n)[1])
+        return jd.solve(jd.QP(np.eye(n), -rows.sum(axis=0), A=rows, b=b)).x[:2]
+
+    angles = np.array([1.0, 1e-6, 0.1])
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(solved), (None, 0)))(np.zeros(2), angles)
+    for jacobian, angle in zip(jacobians, angles, strict=True):
+        close(np.diag([1, angle]) @ jacobian, [[1, 0], [-1, 1]])
+
+
+def test_the_memory_of_a_gradient_does_not_grow_with_the_iterations():
+    def memory(max_iter):
+        def loss(params):
+            return jd.sweep(lambda p: hs71(p).nlp(), params, max_iter=max_iter).x.sum()
+
+        compiled = jax.jit(jax.grad(loss)).lower(np.tile(HS71_PARAMS, (16, 1))).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    assert memory(10_000) == memory(10)
+
+
+def test_reverse_mode_passes_through_functions_that_have_no_forward_mode():
+    @jax.custom_vjp
+    def square(x):
+        return x * x
+
+    square.defvjp(lambda x: (x * x, x), lambda x, cotangent: (2 * x * cotangent,))
+
+    def solved(p):
+        return jd.solve(jd.NLP(lambda x: square(x - 3 * p), 0.0, ineq=lambda x: square(x) - p)).x
+
+    close(jax.grad(solved)(4.0), 0.25)

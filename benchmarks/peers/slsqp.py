@@ -12,7 +12,7 @@ from benchmarks.peers.answer import Answer
 MAX_STEPS = 100
 
 
-def make_solve(problem, tol, exact_hessian=True):
+def make_solve(problem, tol, exact_hessian=True, adjoint=None):
     """A function from `args` to the `Answer` for `problem`, fit for `jit` and `vmap`."""
     n = np.size(problem.x0)
     lb = np.full(n, -np.inf if problem.lb is None else problem.lb)
@@ -43,6 +43,7 @@ def make_solve(problem, tol, exact_hessian=True):
             has_aux=True,
             max_steps=MAX_STEPS,
             throw=False,
+            adjoint=adjoint or optimistix.ImplicitAdjoint(),
         )
         stats = result.stats
         rows, lower, upper = jnp.split(stats["multipliers_ineq"], [m_ineq, m_ineq + has_lb.size])

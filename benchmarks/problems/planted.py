@@ -65,6 +65,28 @@ class Planted(Problem):
             args=(data._replace(shift=data.shift + shift),),
         )
 
+    def moved(self, p):
+        """The problem at three parameters, which leave it as it is at 0 and keep its degeneracy.
+
+        They translate it along a curve and move its centre, turn and rescale its rows, and change
+        how hard the objective presses against them. `moved(p).solution` stays the solution.
+        """
+        (data,) = self.args
+
+        def wave(array, phase):
+            """A smooth function of all parameters for each entry, which is 0 at 0."""
+            index = np.arange(1, np.size(array) + 1)[:, None] * np.arange(1, 4)[None]
+            angle = (np.cos(phase + index) @ p).reshape(np.shape(array))
+            return _ripple(angle) / 2
+
+        changed = data._replace(
+            centre=data.centre * (1 + wave(data.centre, 1)),
+            mixing=data.mixing * (1 + wave(data.mixing, 2)),
+            weights=data.weights * (1 + wave(data.weights, 3)),
+            rows=data.rows * (1 + wave(data.rows, 4)),
+        )
+        return replace(self, args=(changed,)).shifted(wave(data.shift, 5))
+
 
 def planted(family, n, seed=0) -> Planted:
     """An instance of `family` with `n` unknowns, started a standard normal step off its solution.

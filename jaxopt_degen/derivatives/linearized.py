@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Matrix
-from jaxopt_degen.linalg.saddle import Saddle, irregular
+from jaxopt_degen.linalg.saddle import Saddle
 from jaxopt_degen.linalg.singular import solve_singular
 from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.problems.model import Evaluation, Model, Point
-from jaxopt_degen.trees import epsilon, max_abs, record
+from jaxopt_degen.trees import epsilon, irregular, max_abs, record
 
 # A row this many roundoffs from 0 is active whatever its multiplier. Otherwise an equality typed
 # as two inequalities would be dropped whenever both of its multipliers happen to be 0.
@@ -20,6 +20,10 @@ _TOUCHING = 100.0
 
 # A row farther than eps to this power, and than the root of the error, is inactive.
 _NEAR_EXPONENT = 0.25
+
+# A gradient below eps to this power of its row's curvature is vanishing, as that of `u v` does at
+# 0. Scaling it up would magnify its noise.
+_VANISHING_EXPONENT = 1 / 3
 
 # A point is taken to be up to this many times its error from the solution.
 _DISTANCE = 3.0
@@ -65,9 +69,12 @@ def solve_linearized(model: Model, site: Site, right: Array, transposed: bool = 
         least_curvature = jnp.where(jnp.any(soft), force(at, max_abs(site.gaps)), 0.0)
     if transposed:
         system = replace(system, hessian=hessian.transpose())
-    scales = system.scales(least_curvature)
+    bends = _bends(model, x)
+    scales = system.scales(least_curvature, epsilon(x) ** _VANISHING_EXPONENT * bends)
     right = jnp.where(scales.left > 0, scales.left * right, 0.0)
-    uncertainty = _uncertainty(model, at, held, site)
+    # The angle through which curved rows may have turned between the solution and this point.
+    turns = at.jacobian.split(jnp.where(held, scales.rows, 0.0))[0] * bends
+    uncertainty = jnp.fmin(_DISTANCE * site.error * max_abs(turns), _MOST_UNCERTAIN)
     return scales.right * solve_singular(system.scaled(scales), right, uncertainty, site.solved)
 
 
@@ -98,15 +105,16 @@ def active_rows(model: Model, at: Evaluation, hessian: Matrix, site: Site) -> Ar
     return model.is_equality | (model.is_inequality(at.rows) & active)
 
 
-def _uncertainty(model: Model, at: Evaluation, held: Array, site: Site) -> Array:
-    """The angle through which curved rows may have turned between the solution and this point."""
+def _bends(model: Model, x: Array) -> Array:
+    """The size of each constraint's second derivative, along one direction."""
     if isinstance(model, AffineModel):
-        return jnp.zeros_like(site.error)
-    x, direction = site.point.x, jnp.asarray(irregular(site.point.x))
+        return jnp.zeros(model.constraints, x.dtype)
+    direction = jnp.asarray(irregular(x))
 
+    # By reverse mode twice, since a function with a custom rule may have no forward mode.
     def slopes(x: Array) -> Array:
-        return jax.jvp(lambda x: model.functions(x)[1], (x,), (direction,))[1]
+        rows, pullback = jax.vjp(lambda x: model.functions(x)[1], x)
+        return jax.grad(lambda y: jnp.sum(pullback(y)[0] * direction))(rows)
 
-    bends = jax.jvp(slopes, (x,), (direction,))[1] * inverse(at.jacobian.matrix.row_norms())
-    bend = max_abs(jnp.where(at.jacobian.split(held)[0], bends, 0.0))
-    return jnp.fmin(_DISTANCE * site.error * bend, _MOST_UNCERTAIN)
+    bends = jnp.abs(jax.jvp(slopes, (x,), (direction,))[1])
+    return jnp.where(jnp.isfinite(bends), bends, 0.0)

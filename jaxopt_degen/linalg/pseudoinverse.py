@@ -15,14 +15,15 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Factors, Method
-from jaxopt_degen.linalg.saddle import Saddle, irregular
+from jaxopt_degen.linalg.saddle import Saddle
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
-from jaxopt_degen.trees import all_finite, blank, epsilon, max_abs, record
+from jaxopt_degen.trees import all_finite, blank, epsilon, irregular, max_abs, record
 
-# Rows are stabilized by this many roundoffs. The root of that, 3e-8 in float64, is about the angle
+# Rows are stabilized by this many roundoffs. The root of that, 1e-7 in float64, is about the angle
 # at which they turn from independent to dependent.
-_ROW_ROUNDOFFS = 4.0
+_ROW_ROUNDOFFS = 40.0
 
 # Uncertain rows turn dependent at this many times their uncertainty.
 _MARGIN = 3.0
@@ -34,15 +35,22 @@ _FLAT_EXPONENT = 0.75
 # from the Hessian would square the angles between rows, and lose the small ones to roundoff.
 _PIVOTING_EXPONENT = 0.25
 
-# The factors `1 - T` that clear the right-hand side and the result of the null space, and the most
-# terms of the series. With these, `f` is within 1e-9 of 0 and of 1 a decade of angle either side.
-_BEFORE, _AFTER = 4, 3
-_MOST_TERMS = 24
+# The factors `1 - T` come before `S`, between it and the series, and after that, since each of the
+# two magnifies the roundoff in the null space. With this many of them and of the terms, `f` is
+# within 1e-15 of 0 and of 1 a decade of angle to either side.
+_BEFORE, _BETWEEN, _AFTER = 5, 3, 4
+_TERMS = 11
+
+# A solve is refined until its residual is eps to this power, and once more, within these passes.
+_REFINED_EXPONENT = 0.8
+_MOST_PASSES = 10
 
 # Without pivoting, heavy rows blur the Hessian. They are made lighter by this factor at a time
-# until a solve is accurate to eps to the first power, or they are stabilized by eps to the second.
+# until a probe converges in these few passes, to this share of itself at least, or until they are
+# stabilized by eps to this power.
 _LIGHTER = 10.0
-_ACCURATE_EXPONENT = 0.4
+_PROBE_PASSES = 4
+_PROBE_RESIDUAL = 1e-3
 _LIGHTEST_EXPONENT = 0.5
 
 # If the lightest rows still blur it, the Hessian is flat somewhere, and its shift must stand this
@@ -75,20 +83,22 @@ def pseudoinverse(system: Saddle, right: Array, uncertainty: Array) -> Array:
 
 def _filtered(apply: Callable[[Array], Array], start: Array) -> Array:
     """`f(T) T / (1 - T)` times `start`, in one loop so that `T` is compiled once."""
-    power, eps = _BEFORE + 1 + _AFTER, epsilon(start)
+    series = _BEFORE + 1 + _BETWEEN
+    power, after = series + _AFTER, series + _TERMS
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, vector, total = carry
-        image, in_series = apply(vector), count >= power
-        ratio = jnp.where(in_series, count / (count - power + 1), 1.0)
-        vector = jnp.where(in_series | (count == _BEFORE), ratio * image, vector - image)
-        return count + 1, vector, jnp.where(in_series, total + vector, vector)
+        image, summing = apply(vector), (count >= series) & (count < after)
+        term = jnp.maximum(count - series, 0) + 1
+        ratio = jnp.where(summing, (power - 1 + term) / term, 1.0)
+        vector = jnp.where(summing | (count == _BEFORE), ratio * image, vector - image)
+        total = jnp.where(summing, total + vector, vector)
+        negligible = max_abs(vector) <= epsilon(start) * max_abs(total)
+        count = jnp.where(summing & negligible, after, count + 1)
+        return count, jnp.where(count == after, total, vector), total
 
-    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        count, vector, total = carry
-        return (count < power + _MOST_TERMS) & (max_abs(vector) > eps * max_abs(total))
-
-    return lax.while_loop(unfinished, step, (jnp.zeros((), start.dtype), start, start))[2]
+    first = jnp.zeros((), start.dtype), start, start
+    return lax.while_loop(lambda carry: carry[0] < after + _AFTER, step, first)[1]
 
 
 def _hessian_scale(system: Saddle) -> float:
@@ -103,21 +113,31 @@ def _factor(system: Saddle, right: Array, shift: Array, slack: Array) -> _Stabil
     return _Stabilized(matrix.factor(scale * shift), shift, slack)
 
 
-def _solve(system: Saddle, stabilized: _Stabilized, right: Array) -> tuple[Array, Array]:
-    """`S right` with one refinement, and what that changed in `dx`."""
+def _solve(
+    system: Saddle, stabilized: _Stabilized, right: Array, passes: int = _MOST_PASSES
+) -> tuple[Array, Array]:
+    """`S right` by refinement, and the relative residual that the last pass started from."""
     scale, (primal, dual) = _hessian_scale(system), system.split(right)
-    weights = scale * system.weights(stabilized.slack)
+    weights, given = scale * system.weights(stabilized.slack), max_abs(right)
 
-    def refine(carry: tuple[int, Array, Array, Array]) -> tuple[int, Array, Array, Array]:
-        count, dx, dy, _ = carry
+    def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        count, _, dx, dy = carry
         top, bottom = system.times(dx, dy)
         top, bottom = primal - top - stabilized.shift * dx, dual - bottom + stabilized.slack * dy
+        # A huge `dy` excuses no residual in the rows, to which it adds next to nothing.
+        size = jnp.maximum(given, max_abs(dx))
+        residual = jnp.maximum(
+            max_abs(top) * inverse(jnp.maximum(size, max_abs(dy))), max_abs(bottom) * inverse(size)
+        )
         more_dx, more_dy = stabilized.factors.solve(system.jacobian, weights, scale * top, bottom)
-        return count + 1, dx + more_dx, dy + more_dy / scale, more_dx
+        return count + 1, residual, dx + more_dx, dy + more_dy / scale
 
-    start = 0, jnp.zeros_like(primal), jnp.zeros_like(dual), jnp.zeros_like(primal)
-    _, dx, dy, change = lax.while_loop(lambda carry: carry[0] < 2, refine, start)
-    return jnp.concatenate([dx, dy]), change
+    _, residual, dx, dy = lax.while_loop(
+        lambda carry: (carry[0] < passes) & (carry[1] > epsilon(right) ** _REFINED_EXPONENT),
+        refine,
+        (jnp.int32(0), jnp.ones_like(given), jnp.zeros_like(primal), jnp.zeros_like(dual)),
+    )
+    return jnp.concatenate([dx, dy]), residual
 
 
 def _heaviest(system: Saddle, right: Array, shift: Array, slack: Array) -> _Stabilized:
@@ -128,12 +148,12 @@ def _heaviest(system: Saddle, right: Array, shift: Array, slack: Array) -> _Stab
 
     def attempt(carry: tuple[Array, Array, _Stabilized]) -> tuple[Array, Array, _Stabilized]:
         slack = carry[1]
-        last = slack >= lightest
-        raised = jnp.where(last, _ABOVE_BLUR * eps / lightest, shift)
+        raised = jnp.where(slack < lightest, shift, _ABOVE_BLUR * eps / lightest)
         stabilized = _factor(system, right, raised, jnp.minimum(slack, lightest))
-        result, change = _solve(system, stabilized, probe)
-        size = jnp.maximum(max_abs(system.split(result)[0]), 1.0)
-        accurate = all_finite(result) & (max_abs(change) <= eps**_ACCURATE_EXPONENT * size)
+        result, residual = _solve(system, stabilized, probe, _PROBE_PASSES)
+        # Along a flat direction the result is so large that it would excuse any residual.
+        allowed = jnp.minimum(eps**_REFINED_EXPONENT, _PROBE_RESIDUAL * inverse(max_abs(result)))
+        accurate = all_finite(result) & (residual <= allowed)
         return ~accurate & (slack < lightest), _LIGHTER * slack, stabilized
 
     start = jnp.bool_(True), slack, blank(lambda: _factor(system, right, shift, slack))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxopt_degen.linalg.equilibration import balance, inverse, typical
@@ -67,8 +66,11 @@ class Saddle:
             self.symmetric,
         )
 
-    def scales(self, least_curvature: Array | float = 0.0) -> Scales:
-        """Units in which each row has a largest entry of 1, and the curvature is about 1."""
+    def scales(self, least_curvature: Array | float, least_norms: Array | float = 0.0) -> Scales:
+        """Units in which each row has a largest entry of 1, and the curvature is about 1.
+
+        A curvature below `least_curvature`, or a row below `least_norms`, stays that much smaller.
+        """
         # The typical curvature, not the largest: one stiff unknown must not hide all the others.
         curvature = self.hessian.row_norms()
         curved = curvature > epsilon(curvature) * max_abs(curvature)
@@ -76,12 +78,10 @@ class Saddle:
         objective = inverse(jnp.maximum(curvature, least_curvature))
         general, _ = self.jacobian.split(self.kept)
         matrix = self.jacobian.matrix
-        rows = jnp.where(general, inverse(matrix.row_norms()), 0.0)
+        norms = matrix.row_norms()
+        rows = jnp.where(general, inverse(norms), 0.0)
         _, columns = balance(self.hessian, matrix, objective, rows, self.symmetric)
-        norms = self.jacobian.scaled(jnp.ones_like(self.compliance), columns).row_norms()
-        return Scales(objective, columns, jnp.where(self.kept, inverse(norms), 0.0))
-
-
-def irregular(like: Array) -> np.ndarray:
-    """A fixed vector of entries up to 1, which no structure of a problem is likely to cancel."""
-    return np.cos(np.arange(like.size, dtype=float) ** 2).astype(like.dtype)
+        shares = jnp.where(norms > 0, norms / jnp.fmax(norms, least_norms), 1.0)
+        rows = shares * inverse(matrix.scaled(columns=columns).row_norms())
+        rows = jnp.concatenate([rows, *(1 / columns for _ in self.jacobian.bounds)])
+        return Scales(objective, columns, jnp.where(self.kept, rows, 0.0))

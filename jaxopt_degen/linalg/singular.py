@@ -4,8 +4,6 @@ Most systems yield to the solvers' own factorization and a few steps of refineme
 first and checked, and `linalg.pseudoinverse` takes the systems that fail.
 """
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -34,7 +32,7 @@ _MOST_STEPS = 12
 class _Refinement:
     """
     Attributes:
-        change: The last change of `dy`.
+        change: The last change of `dy`, or 0 if the residual had vanished.
         residual: The size of the residual that it came from.
     """
 
@@ -88,7 +86,7 @@ def _refined(
         return _Refinement(
             dx=last.dx + dx,
             dy=last.dy + dy,
-            change=dy,
+            change=jnp.where(converged, 0.0, dy),
             # The first solve can leave a residual larger than the right-hand side.
             residual=jnp.where(last.steps == 0, jnp.inf, residual),
             steps=last.steps + 1,
@@ -108,6 +106,5 @@ def _refined(
     )
     end = lax.while_loop(lambda last: last.going, refine, start)
     # What dependent rows leave unexplained has pushed `dy` along their null space at every step.
-    end = replace(end, dy=end.dy - end.steps * end.change)
-    result = jnp.concatenate([end.dx, end.dy])
+    result = jnp.concatenate([end.dx, end.dy - end.steps * end.change])
     return result, end.passed & all_finite(result)
