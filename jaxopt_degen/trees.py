@@ -49,6 +49,12 @@ def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+def power_of_two(size: Array) -> Array:
+    """The largest that is at most this positive `size`. The machine cannot run every `frexp`."""
+    bits = jax.lax.bitcast_convert_type(size, np.dtype(f"int{8 * size.dtype.itemsize}"))
+    return jax.lax.bitcast_convert_type(bits & -(1 << jnp.finfo(size.dtype).nmant), size.dtype)
+
+
 def all_finite(*arrays: Array) -> Array:
     """Whether no entry is NaN or infinite."""
     # A vectorized maximum may drop a NaN on the CPU, so norms are no test for one.

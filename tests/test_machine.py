@@ -19,6 +19,7 @@ from jaxopt_degen import machine
 from jaxopt_degen.linalg import kernel
 from jaxopt_degen.machine import translation
 from jaxopt_degen.machine.assembly import assemble
+from jaxopt_degen.trees import power_of_two
 
 pytestmark = pytest.mark.skipif(bool(kernel.absence()), reason="there is no kernel")
 
@@ -43,7 +44,9 @@ def piecewise(x, k):
     y = x[::-1]
     return (
         (jnp.maximum(x, y), jnp.minimum(x, y), jnp.clip(x, -1, y), jnp.abs(x), jnp.sign(x), 0 * x),
-        (jnp.round(x), jnp.floor(x), jnp.ceil(x), jnp.frexp(x[:SIZE]), jnp.fmax(x, y)),
+        (jnp.round(x), jnp.floor(x), jnp.ceil(x), power_of_two(1 + x[:SIZE] ** 2), jnp.fmax(x, y)),
+        (jnp.sum(0.0 * jnp.log(x)), (x > 0) * jnp.log(x), x / -jnp.zeros_like(x), 0.0 / x),
+        jnp.arctan2(-jnp.zeros_like(x[:SIZE]), x[:SIZE]),
         (x < y, x <= y, x > y, x >= y, x == y, x != y, jnp.isfinite(x), x.astype(bool)),
         ((x > 0) & (y > 0), (x > 0) | (y > 0), (x > 0) ^ (y > 0), jnp.where(x > y, x, 2 * y)),
     )
@@ -55,6 +58,7 @@ def integers(x, k):
     return (
         (k + steps, k * k - 3, -k, jnp.abs(k), jnp.maximum(k, 2), jnp.sign(k), k <= steps),
         (x * (large - 2**30), x * (steps // 5 + steps % 3), jnp.sum(x > 0, dtype=k.dtype)),
+        k * 1103515245 + 12345,
         lax.select_n(jnp.clip(k, 0, 2), x, 2 * x, 3 * x),
     )
 
@@ -203,6 +207,8 @@ def test_nested_batches_may_share_data_and_close_over_tracers():
         lambda x, k: jnp.sort(x),
         lambda x, k: (x.astype(jnp.float32) / 3).astype(x.dtype),
         lambda x, k: k // 2,
+        lambda x, k: x.at[1].apply(lambda entry: entry),
+        lambda x, k: jax.vmap(lambda v: lax.while_loop(lambda v: v < 9, lambda v: v + 2, v))(x),
         lambda x, k: x.astype(jnp.int32),
         lambda x, k: jnp.sum(jnp.outer(jnp.tile(x, 250), jnp.tile(x, 250))),
     ],
@@ -212,6 +218,31 @@ def test_what_the_machine_lacks_is_left_to_xla(function):
     ran, found = runs_in_machine(jax.vmap(in_machine(function)), x, k)
     assert not ran
     assert_same(found, jax.jit(jax.vmap(function))(x, k))
+
+
+def test_a_float32_problem_keeps_the_wider_numbers_in_its_functions():
+    def distance(x, key):
+        squares = (jnp.arange(3) * 50_000) ** 2 / 1e10
+        return jnp.sum((x - squares - (jnp.sqrt(1 + 1e-8) - 1) * 1e8) ** 2)
+
+    for args in None, jax.random.key(0):
+        solution = jd.solve(jd.NLP(distance, np.zeros(3, np.float32), args=(args,)))
+        assert_allclose(solution.x, [0.5, 0.75, 1.5], atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_every_solver_runs_in_the_machine(dtype):
+    ones, eye = np.ones(2, dtype), np.eye(2, dtype=dtype)
+    nlp = jd.NLP(lambda x: x @ x, ones, eq=lambda x: x[0] - 1, lb=0.0)
+    for problem, solver in [
+        (nlp, jd.InteriorPoint()),
+        (nlp, jd.StabilizedSQP()),
+        (nlp, jd.VIPathFollowing()),
+        (jd.QP(eye, ones, eye, ones), None),
+        (jd.LCP(eye, ones), None),
+    ]:
+        lowered = jax.jit(functools.partial(jd.solve, solver=solver)).lower(problem)
+        assert "jaxopt_degen_machine" in lowered.as_text()
 
 
 @pytest.mark.parametrize(("name", "count"), [("balls", 300), ("parking", 20)])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxopt_degen.machine.graph import CONSTANTS, Graph
-from jaxopt_degen.machine.opcodes import FOLDS, MAPS, ONE, TRUE, ZERO, Cells
+from jaxopt_degen.machine.opcodes import FOLDS, MAPS, NEGATIVE_ZERO, ONE, TRUE, ZERO, Cells
 
 # A map is cut where an operand jumps, as from one block of rows to the next, if that leaves this
 # few pieces of this mean length. They then need no index tables, and can be run in tiles.
@@ -37,7 +37,8 @@ def _known(graph: Graph, opcode: str, table: Cells) -> Cells:
     result, constant, rule = np.full(table.shape[1], _UNKNOWN), table < CONSTANTS, MAPS[opcode]
     if not constant.any():
         return result
-    for a, b in (table, table[::-1])[: 1 + rule.commutes] if len(table) == 2 else ():
+    plain = table if rule.on_integers else _unsigned(table)
+    for a, b in (plain, plain[::-1])[: 1 + rule.commutes] if len(table) == 2 else ():
         if rule.neutral is not None:
             result = np.where(b == rule.neutral, a, result)
         if rule.absorbing is not None:
@@ -45,10 +46,16 @@ def _known(graph: Graph, opcode: str, table: Cells) -> Cells:
     decided = constant.all(axis=0)
     if rule.evaluate and decided.any():
         bits = graph.bits[table[:, decided]]
+        if opcode.endswith("_integers"):
+            bits = bits.astype(np.int64)  # `constant` declines a result that no cell holds.
         with np.errstate(all="ignore"):
             values = rule.evaluate(*(bits if rule.on_integers else bits.view(graph.dtype)))
             result[decided] = graph.constant(values)
     return result
+
+
+def _unsigned(table: Cells) -> Cells:
+    return np.where(table == NEGATIVE_ZERO, ZERO, table)
 
 
 def _pieces(table: Cells) -> list[Cells]:
@@ -81,7 +88,7 @@ def fold(graph: Graph, opcode: str, runs: np.ndarray, count: int, *operands: Cel
     opcode, table = _fused(graph, opcode, np.stack(operands))
     join, nothing = FOLDS[opcode]
     empty = graph.constant(nothing)
-    kept = np.flatnonzero(np.all(table != empty, axis=0))
+    kept = np.flatnonzero(np.all(_unsigned(table) != empty, axis=0))
     kept = kept[np.argsort(runs[kept], kind="stable")]
     table, runs = table[:, kept], runs[kept]
     lengths = np.bincount(runs, minlength=count)

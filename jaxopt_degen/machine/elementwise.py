@@ -8,7 +8,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxopt_degen.machine.algebra import apply
 from jaxopt_degen.machine.graph import CONSTANTS, Graph
-from jaxopt_degen.machine.opcodes import FUNCTIONS, ONE, TRUE, ZERO, Cells, Declined
+from jaxopt_degen.machine.opcodes import FUNCTIONS, ONE, TRUE, WRITTEN_ZERO, ZERO, Cells, Declined
 
 # By the kind of the first operand's dtype.
 _OPCODES = {
@@ -27,9 +27,14 @@ _SHIFTS = {"shift_left": "shift_left", "shift_right_arithmetic": "shift_right"}
 
 _COMPOSED_NAMES = """
     ge gt ne not is_finite square rsqrt logistic integer_pow pow sign round clamp select_n
-    convert_element_type bitcast_convert_type copy stop_gradient reshard pvary
+    convert_element_type bitcast_convert_type copy stop_gradient reshard pvary name
 """
 NAMES = frozenset(_COMPOSED_NAMES.split()).union(_SHIFTS, *_OPCODES.values())
+
+_OVERFLOWING_NAMES = (
+    "add sub neg mul square integer_pow reduce_sum cumsum cumprod convert_element_type"
+)
+OVERFLOWING = frozenset(_OVERFLOWING_NAMES.split())
 
 
 def translate(graph: Graph, equation: JaxprEqn, operands: list[Cells]) -> Cells:
@@ -38,8 +43,10 @@ def translate(graph: Graph, equation: JaxprEqn, operands: list[Cells]) -> Cells:
     source: Any = equation.invars[0].aval
     result: Any = equation.outvars[0].aval
     first, kind = operands[0], source.dtype.kind
+    if params.get("out_dtype") is not None and result.dtype != source.dtype:
+        raise Declined(f"{name} changes the type of its operands")
     match name:
-        case "copy" | "stop_gradient" | "reshard" | "pvary":
+        case "copy" | "stop_gradient" | "reshard" | "pvary" | "name":
             return first
         case "select_n":
             return _select(graph, kind, first, operands[1:])
@@ -52,20 +59,36 @@ def translate(graph: Graph, equation: JaxprEqn, operands: list[Cells]) -> Cells:
         if not source.dtype.itemsize == result.dtype.itemsize == graph.dtype.itemsize:
             raise Declined(f"{name} is applied to {source.dtype}")
         return first if len(operands) == 1 else _shift(graph, _SHIFTS[name], *operands)
-    check_precision(graph, source, operands)
-    if name == "mul" and kind == "f" and _has_literal_zero(equation):
-        # The user's own 0 times NaN is NaN, as it is when they call the function.
-        table = [cells.ravel() for cells in np.broadcast_arrays(*operands)]
-        return graph.compute("multiply", table, table[0].size).reshape(result.shape)
+    chooses = result.dtype == bool or name in ("max", "min")  # So it adds no roundoff.
+    if not (chooses and source.weak_type and source.dtype == np.float64):
+        check_precision(graph, source)
+    if name in ("mul", "div") and kind == "f":
+        operands = list(map(_as_written, equation.invars, operands))
+        if name == "mul" and (masked := _masked(graph, *operands)) is not None:
+            return masked
     return arithmetic(graph, name, kind, params, *operands)
 
 
-def check_precision(graph: Graph, aval: Any, operands: list[Cells]) -> None:
+def wrapped(graph: Graph, equation: JaxprEqn, cells: Cells) -> Cells:
+    """The result of a primitive in `OVERFLOWING`, for integers that are not as wide as a cell."""
+    name = equation.primitive.name
+    source: Any = equation.invars[0].aval
+    result: Any = equation.outvars[0].aval
+    spare = 8 * (graph.dtype.itemsize - result.dtype.itemsize)
+    if result.dtype.kind != "i" or source.dtype == bool:
+        return cells
+    if spare < 0 and name != "convert_element_type" and np.any(cells >= CONSTANTS):
+        raise Declined(f"it computes in {result.dtype} as well as in {graph.dtype}")
+    if spare <= 0 or (name == "convert_element_type" and source.dtype == result.dtype):
+        return cells
+    places = graph.constant(spare)
+    return apply(graph, "shift_right", apply(graph, "shift_left", cells, places), places)
+
+
+def check_precision(graph: Graph, aval: Any) -> None:
     """Refuse arithmetic that asks for another precision than the program's."""
     if aval.dtype.kind == "f" and aval.dtype != graph.dtype:
-        constant = all(np.all(cells < CONSTANTS) for cells in operands)
-        if aval.dtype.itemsize < graph.dtype.itemsize or not (aval.weak_type or constant):
-            raise Declined(f"it computes in {aval.dtype} as well as in {graph.dtype}")
+        raise Declined(f"it computes in {aval.dtype} as well as in {graph.dtype}")
 
 
 def arithmetic(graph: Graph, name: str, kind: str, params: dict[str, Any], *args: Cells) -> Cells:
@@ -126,8 +149,19 @@ def arithmetic(graph: Graph, name: str, kind: str, params: dict[str, Any], *args
     raise Declined(f"it has {name} of a kind that the machine lacks")
 
 
-def _has_literal_zero(equation: JaxprEqn) -> bool:
-    return any(isinstance(atom, Literal) and not np.any(atom.val) for atom in equation.invars)
+def _as_written(atom: Any, cells: Cells) -> Cells:
+    return np.where(cells == ZERO, WRITTEN_ZERO, cells) if isinstance(atom, Literal) else cells
+
+
+def _masked(graph: Graph, *factors: Cells) -> Cells | None:
+    """A product with truths as a choice, which drops a NaN as XLA does, or None for any other."""
+    for mask, other in (factors, factors[::-1]):
+        if mask.size and graph.nodes[graph.owners[mask.max()]].opcode == "both":
+            made, (truths, ones, _) = graph.made_by("both", mask.ravel())
+            truths = np.where(mask.ravel() == ONE, TRUE, truths)
+            if np.all(np.where(made, ones == ONE, np.isin(mask.ravel(), (ZERO, ONE)))):
+                return apply(graph, "select", truths.reshape(mask.shape), other, np.array(ZERO))
+    return None
 
 
 def _select(graph: Graph, kind: str, which: Cells, cases: list[Cells]) -> Cells:
@@ -150,6 +184,10 @@ def _convert(graph: Graph, cells: Cells, old: np.dtype, result: Any) -> Cells:
         return apply(graph, "both", cells, np.array(ONE) if new.kind == "f" else graph.constant(1))
     if new.kind == "b":
         return arithmetic(graph, "ne", old.kind, {}, cells, np.array(ZERO))
+    if new.kind == "i":
+        values = graph.bits[cells[cells < CONSTANTS]].view(graph.dtype)
+        if not np.all(np.abs(values) < 2**31):
+            raise Declined("an integer is too large")
     return apply(graph, "to_float" if new.kind == "f" else "to_integer", cells)
 
 

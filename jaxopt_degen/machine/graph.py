@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_degen.machine.opcodes import OPERANDS, TRUE, Cells, Declined
+from jaxopt_degen.machine.opcodes import OPERANDS, TRUE, WRITTEN_ZERO, Cells, Declined
 
 # Cells below this number hold constants.
 CONSTANTS = 2**19
@@ -84,16 +84,16 @@ class Graph:
         self.owners = np.zeros(_MOST_CELLS, np.int32)
         self._open = [self.root]
         self._made: dict[Hashable, Node] = {}
-        self._constants: dict[int, int] = {}
-        for value in (0.0, 1.0, True):  # ZERO, ONE and TRUE.
+        self._constants: dict[int | None, int] = {}
+        for value in (0.0, 1.0, True, -0.0):  # In the order of their cells.
             self.constant(value)
+        self._constants[None] = WRITTEN_ZERO
 
     def constant(self, value: Any) -> Cells:
         """The cells that hold these numbers, integers or truths."""
         array, known = np.asarray(value), self._constants
         if array.dtype.kind == "f":
-            # Adding 0 turns -0 into 0, which the identities know.
-            bits = (array + 0.0).astype(self.dtype).view(self.integer)
+            bits = array.astype(self.dtype).view(self.integer)
         else:
             bits = (
                 -array.astype(self.integer) if array.dtype == bool else array.astype(self.integer)

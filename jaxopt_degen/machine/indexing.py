@@ -47,12 +47,12 @@ def translate(graph: Graph, equation: JaxprEqn, operands: list[Cells]) -> Cells:
     if params["mode"] != lax.GatherScatterMode.CLIP:
         places = apply(graph, "select", inside, places, graph.constant(-1))
     if name == "scatter":
-        if params["update_jaxpr"] is not None and params["update_jaxpr"].eqns:
+        if (update := params["update_jaxpr"]) is not None and update.outvars != update.invars[1:]:
             raise Declined("it applies a function in a scatter")
         return _put(graph, array, places, updates)
     if result.dtype.kind != "f":
         raise Declined("it scatters integers")
-    check_precision(graph, result, operands)
+    check_precision(graph, result)
     return _put(graph, array, places, updates, adds=True)
 
 

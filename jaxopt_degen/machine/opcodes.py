@@ -10,7 +10,10 @@ Cells = np.ndarray
 """The numbers of the cells that hold an array's entries, in its shape."""
 
 # The cells of the constants that identities are about. ZERO is also the integer 0, and false.
-ZERO, ONE, TRUE = range(3)
+ZERO, ONE, TRUE, NEGATIVE_ZERO = range(4)
+
+# A 0 that the user wrote in a product. No identity knows it, so times NaN it is NaN.
+WRITTEN_ZERO = 4
 
 # The most that an instruction has.
 OPERANDS = 3

@@ -132,10 +132,10 @@ def _on_cpu(*operands: Array, **params: Any) -> list[Array]:
 
 def _as_cells(array: Array, dtype: np.dtype) -> Array:
     """The entries as the machine holds them, all equally wide."""
+    if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in "fib":
+        raise Declined(f"it has {array.dtype} data")
     if array.dtype.kind == "i" and array.dtype.itemsize > dtype.itemsize:
         raise Declined(f"it has {array.dtype} data, and computes in {dtype}")
-    if array.dtype.kind not in "fib":
-        raise Declined(f"it has {array.dtype} data")
     cells = array.astype(_cell_type(array.dtype, dtype))
     return -cells if array.dtype == bool else cells
 

@@ -39,7 +39,7 @@ def translate(graph: Graph, equation: JaxprEqn, operands: list[Cells]) -> list[C
     name, params, first = equation.primitive.name, equation.params, operands[0]
     result: Any = equation.outvars[0].aval
     given: list[Any] = [atom.aval for atom in equation.invars]
-    check_precision(graph, result, operands)
+    check_precision(graph, result)
     kind = result.dtype.kind
     if name == PRIMITIVE_NAME:
         return _operation(graph, params["operation"], params["batched"], operands)

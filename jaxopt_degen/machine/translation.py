@@ -14,7 +14,7 @@ from jaxopt_degen.machine.opcodes import TRUE, ZERO, Cells, Declined
 from jaxopt_degen.tracing import rearranging
 from jaxopt_degen.tracing.equations import CALLS, needed, scan_groups
 
-_OWN = {"iota", "cond", "while", "scan", "platform_index"}
+_OWN = {"iota", "cond", "while", "scan", "platform_index", "empty2"}
 _KNOWN = _OWN.union(CALLS, rearranging.NAMES, elementwise.NAMES, indexing.NAMES, reductions.NAMES)
 
 # Translating an equation takes as long as this many entries of its results.
@@ -41,6 +41,8 @@ def screen(jaxpr: Any) -> int:
             aval: Any = atom.aval
             if getattr(aval, "dtype", None) not in _DTYPES:
                 raise Declined(f"it has values of type {aval}")
+        if name == "while" and equation.params["cond_jaxpr"].out_avals[0].shape:
+            raise Declined("it has a while loop under vmap")
         inner = sum(map(screen, jaxprs_in_params(equation.params)))
         results: list[Any] = [variable.aval for variable in equation.outvars]
         entries = sum(aval.size for aval in results)
@@ -57,17 +59,22 @@ def translate(graph: Graph, closed: Any, live: Cells, inputs: Sequence[Cells]) -
     jaxpr, constants = (
         (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
     )
-    known = dict(zip(jaxpr.constvars, map(graph.constant, constants), strict=True))
-    known.update(zip(jaxpr.invars, inputs, strict=True))
+    # Only those that are read have been screened.
+    given = dict(zip(jaxpr.constvars, constants, strict=True))
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> Cells:
         if isinstance(atom, Literal):
             aval: Any = atom.aval
             return graph.constant(np.asarray(atom.val, aval.dtype))
+        if atom not in known:
+            known[atom] = graph.constant(given[atom])
         return known[atom]
 
     for equation in needed(jaxpr):
         results = _equation(graph, equation, live, [read(atom) for atom in equation.invars])
+        if equation.primitive.name in elementwise.OVERFLOWING:
+            results = [elementwise.wrapped(graph, equation, results[0])]
         known.update(zip(equation.outvars, map(np.asarray, results), strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
@@ -89,6 +96,8 @@ def _equation(graph: Graph, equation: JaxprEqn, live: Cells, operands: list[Cell
             return _while(graph, params, live, operands)
         case "scan":
             return _scan(graph, equation, live, operands)
+        case "empty2":
+            return [np.full((), ZERO)]
         case "iota":
             numbers = np.indices(params["shape"], params["dtype"], True)[params["dimension"]]
             return [np.broadcast_to(graph.constant(numbers), params["shape"])]

@@ -9,7 +9,7 @@ from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.problems.model import Model, Point
-from jaxopt_degen.trees import epsilon, record
+from jaxopt_degen.trees import epsilon, power_of_two, record
 
 
 @record
@@ -81,6 +81,6 @@ def _accurate_sum(terms: Array) -> Array:
     """The sum of terms that nearly cancel, without the roundoff of the large partial sums."""
     # Multiples of one power of two, none of them large, add up exactly.
     size = jnp.maximum(jnp.sum(jnp.abs(terms)), 1.0)
-    unit = epsilon(terms) * size / jnp.frexp(size)[0]
+    unit = 2 * epsilon(terms) * power_of_two(size)
     coarse = jnp.round(terms / unit) * unit
     return jnp.sum(coarse) + jnp.sum(terms - coarse)

@@ -8,7 +8,7 @@ from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.problems.model import Evaluation, Model
 from jaxopt_degen.solvers import optimality
 from jaxopt_degen.solvers.path_following.frame import Units
-from jaxopt_degen.trees import max_abs
+from jaxopt_degen.trees import max_abs, power_of_two
 
 # The size of x is a guess, so it is kept within this factor of the user's unit.
 _SIZE_RANGE = 1e8
@@ -37,10 +37,10 @@ def equilibrate(model: Model, at: Evaluation, hessian: Matrix) -> Units:
         jnp.where(jnp.all(curvatures > 0), stiffness, 0.0),
     )
     objective = inverse(size * jnp.maximum(slope, size * stiffness))
-    columns, rows = _power_of_two(size * columns), _power_of_two(rows / size)
+    columns, rows = power_of_two(size * columns), power_of_two(rows / size)
     general, blocks = at.jacobian.split(rows)
     rows = jnp.concatenate([general, *(1 / columns for _ in blocks)])
-    return Units(_power_of_two(objective), columns, rows)
+    return Units(power_of_two(objective), columns, rows)
 
 
 def _size_of_x(model: Model, rows: Array, slope: Array, stiffness: Array) -> Array:
@@ -50,8 +50,3 @@ def _size_of_x(model: Model, rows: Array, slope: Array, stiffness: Array) -> Arr
     free = jnp.where((room > 0) & (reach > 0), jnp.minimum(room, reach), room + reach)
     size = jnp.maximum(max_abs(optimality.violation(model, rows)), free)
     return jnp.where(size > 0, jnp.clip(size, 1 / _SIZE_RANGE, _SIZE_RANGE), 1.0)
-
-
-def _power_of_two(factor: Array) -> Array:
-    """A factor within 2 of this one that scales without roundoff."""
-    return factor / (2 * jnp.frexp(factor)[0])
