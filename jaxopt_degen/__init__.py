@@ -1,9 +1,12 @@
 """Constrained optimization in JAX that stays fast and differentiable on degenerate problems."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from jaxopt_degen.backend import backend
-from jaxopt_degen.derivatives.directional import directional_derivative
 from jaxopt_degen.diagnostics.diagnose import diagnose
 from jaxopt_degen.diagnostics.report import Report
+from jaxopt_degen.one_sided.directional import directional_derivative
 from jaxopt_degen.problems.lcp import LCP
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.problems.qp import LP, QP
@@ -43,3 +46,10 @@ __all__ = [
     "solve",
     "sweep",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # These import large libraries, so they load when they are first used.
+    if name in ("optax", "plot", "scipy"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

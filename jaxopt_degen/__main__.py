@@ -1,4 +1,4 @@
-"""A tour: `python -m jaxopt_degen` solves, sweeps and differentiates a degenerate problem."""
+"""A tour: `python -m jaxopt_degen` solves, explains, sweeps and differentiates a problem."""
 
 import time
 
@@ -30,7 +30,8 @@ def main() -> None:
 
     print("Minimize z[0] over two discs that touch at the solution, (0, 0).\n")
     solution = jd.solve(_leftmost_point(jnp.zeros(2)), tol=1e-12, verbose=True, throw=True)
-    print(f"z = {solution.x}, multipliers = {solution.multipliers.ineq} (one choice of many)")
+    print(f"z = {solution.x}, multipliers = {solution.multipliers.ineq} (one choice of many)\n")
+    print(jd.diagnose(_leftmost_point(jnp.zeros(2)), solution))
 
     print(f"\nMove the discs to {_SWEEP_SIZE:,} random places. The first sweep compiles.")
     shifts = jax.random.normal(jax.random.key(0), (_SWEEP_SIZE, 2))

@@ -12,7 +12,7 @@ from jaxopt_degen.batching.blocks import in_one_program
 from jaxopt_degen.batching.chunks import along_path, in_chunks
 from jaxopt_degen.batching.devices import check_devices, default_devices
 from jaxopt_degen.batching.rows import shape_of_rows
-from jaxopt_degen.problems.base import Flattened, Problem, flatten
+from jaxopt_degen.problems.base import Problem, built
 from jaxopt_degen.problems.inputs import is_data, with_arrays
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Solution
@@ -72,7 +72,7 @@ def sweep(
         raise TypeError("path must be True or False. Give the points of the path as params.")
     params, starts, devices = with_arrays(params), as_pair(warm_start), check_devices(devices)
     count = _count(params, None if path else starts)
-    build = trace(_build, (make_problem,), jax.tree.map(shape_of_rows, params))
+    build = trace(built, (make_problem,), jax.tree.map(shape_of_rows, params))
     settings = check_settings(build.outputs, solver, tol, max_iter, smoothing, history, False)
     job = _Job(build, settings)
     if count and _is_at_hand((job, params, starts)):
@@ -95,13 +95,6 @@ class _Job:
     def __call__(self, param: PyTree, warm_start: PyTree, max_iter: Any = None) -> Solution:
         settings = self.settings if max_iter is None else replace(self.settings, max_iter=max_iter)
         return solve_one(self.build, param, warm_start, settings)
-
-
-def _build(make_problem: Callable[[PyTree], Problem], param: PyTree) -> Flattened:
-    problem = make_problem(param)
-    if not isinstance(problem, Problem):
-        raise TypeError(f"make_problem must return a problem, not a {type(problem).__name__}.")
-    return flatten(problem)
 
 
 def _is_at_hand(arguments: PyTree) -> bool:

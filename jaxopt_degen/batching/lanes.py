@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxopt_degen.batching import lanes_last
-from jaxopt_degen.tracing.equations import CALLS, bind, needed
+from jaxopt_degen.tracing.equations import CALLS, bind, interpret
 from jaxopt_degen.trees import PyTree
 
 
@@ -74,19 +74,8 @@ class Lanes:
         return jnp.broadcast_to(array, self.shape(jnp.shape(value.array)))
 
     def _run(self, closed: Any, live: Array, inputs: Sequence[_Value]) -> list[_Value]:
-        jaxpr, constants = (
-            (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
-        )
-        known = {v: _Value(c, False) for v, c in zip(jaxpr.constvars, constants, strict=True)}
-        known.update(zip(jaxpr.invars, inputs, strict=True))
-
-        def read(atom: Any) -> _Value:
-            return _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
-
-        for equation in needed(jaxpr):
-            results = self._apply(equation, live, [read(atom) for atom in equation.invars])
-            known.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+        shared = functools.partial(_Value, varies=False)
+        return interpret(closed, inputs, shared, lambda e, values: self._apply(e, live, values))
 
     def _apply(self, equation: JaxprEqn, live: Array, inputs: list[_Value]) -> list[_Value]:
         name, params = equation.primitive.name, equation.params

@@ -49,8 +49,8 @@ def on_curvature(report: Report, descends: bool, moving: tuple[str, ...]) -> Ite
     if report.unique is False:
         yield (
             f"x is not unique: other solutions next to it differ in {listed(moving)}. It has no "
-            "derivative, though the optimal value may. To single one out, add a small quadratic "
-            "term."
+            "derivative, though an optimal value may. To single one out, add a small quadratic "
+            "term to an objective, or a small multiple of x to an operator."
         )
     elif report.second_order_sufficient is False and not descends and not report.differentiable:
         yield (

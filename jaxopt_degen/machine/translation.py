@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxopt_degen.machine import elementwise, indexing, reductions
 from jaxopt_degen.machine.algebra import apply
 from jaxopt_degen.machine.graph import Graph, Node
 from jaxopt_degen.machine.opcodes import TRUE, ZERO, Cells, Declined
 from jaxopt_degen.tracing import rearranging
-from jaxopt_degen.tracing.equations import CALLS, needed, scan_groups
+from jaxopt_degen.tracing.equations import CALLS, interpret, needed, scan_groups
 
 _OWN = {"iota", "cond", "while", "scan", "platform_index", "empty2"}
 _KNOWN = _OWN.union(CALLS, rearranging.NAMES, elementwise.NAMES, indexing.NAMES, reductions.NAMES)
@@ -56,27 +56,14 @@ def screen(jaxpr: Any) -> int:
 
 def translate(graph: Graph, closed: Any, live: Cells, inputs: Sequence[Cells]) -> list[Cells]:
     """The results of a jaxpr. They mean nothing in lanes that are not `live`."""
-    jaxpr, constants = (
-        (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
-    )
-    # Only those that are read have been screened.
-    given = dict(zip(jaxpr.constvars, constants, strict=True))
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> Cells:
-        if isinstance(atom, Literal):
-            aval: Any = atom.aval
-            return graph.constant(np.asarray(atom.val, aval.dtype))
-        if atom not in known:
-            known[atom] = graph.constant(given[atom])
-        return known[atom]
-
-    for equation in needed(jaxpr):
-        results = _equation(graph, equation, live, [read(atom) for atom in equation.invars])
+    def results(equation: JaxprEqn, operands: list[Cells]) -> list[Cells]:
+        found = _equation(graph, equation, live, operands)
         if equation.primitive.name in elementwise.OVERFLOWING:
-            results = [elementwise.wrapped(graph, equation, results[0])]
-        known.update(zip(equation.outvars, map(np.asarray, results), strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+            found = [elementwise.wrapped(graph, equation, found[0])]
+        return list(map(np.asarray, found))
+
+    return interpret(closed, inputs, graph.constant, results)
 
 
 def _equation(graph: Graph, equation: JaxprEqn, live: Cells, operands: list[Cells]) -> list[Cells]:

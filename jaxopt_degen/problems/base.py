@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -85,3 +86,11 @@ class Flattened:
 
 def flatten(problem: Problem) -> Flattened:
     return Flattened(*problem._flatten(), type(problem))
+
+
+def built(make_problem: Callable[[PyTree], Problem], param: PyTree) -> Flattened:
+    """The problem that a user's function makes of a parameter."""
+    problem = make_problem(param)
+    if not isinstance(problem, Problem):
+        raise TypeError(f"make_problem must return a problem, not a {type(problem).__name__}.")
+    return flatten(problem)

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxopt_degen.linalg.sparse.pattern import Pattern
 from jaxopt_degen.sparsity.dependence import (
@@ -25,7 +24,7 @@ from jaxopt_degen.sparsity.dependence import (
     union,
 )
 from jaxopt_degen.sparsity.rules import propagate
-from jaxopt_degen.tracing.equations import CALLS, bind, needed, scan_groups
+from jaxopt_degen.tracing.equations import CALLS, bind, interpret, scan_groups
 from jaxopt_degen.tracing.rearranging import rearrange
 
 # Loops are followed turn by turn, and a step takes up to 0.1 ms. This many take about a minute.
@@ -64,22 +63,7 @@ class _Interpreter:
         self._steps = 0
 
     def run(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
-        jaxpr, constants = (
-            (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
-        )
-        known: dict[Any, Value] = dict(zip(jaxpr.constvars, map(Fixed.of, constants), strict=True))
-        known.update(zip(jaxpr.invars, inputs, strict=True))
-
-        def read(atom: Any) -> Value:
-            if isinstance(atom, Literal):
-                aval: Any = atom.aval
-                return Fixed.of(np.asarray(atom.val, aval.dtype))
-            return known[atom]
-
-        for equation in needed(jaxpr):
-            results = self._apply(equation, list(map(read, equation.invars)))
-            known.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+        return interpret(closed, inputs, Fixed.of, self._apply)
 
     def _apply(self, equation: Any, values: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params

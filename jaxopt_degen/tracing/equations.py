@@ -1,10 +1,13 @@
 """What every interpreter of a jaxpr needs."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
+import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+T = TypeVar("T")
 
 # Calls that only wrap a jaxpr, with the parameter that holds it. Nothing differentiates what is
 # interpreted, so custom derivatives can be dropped.
@@ -21,6 +24,36 @@ def bind(equation: JaxprEqn, *arrays: Any) -> list[Array]:
     """The results of an equation on these operands."""
     result = equation.primitive.bind(*arrays, **equation.params)
     return result if equation.primitive.multiple_results else [result]
+
+
+def interpret(
+    closed: Any,
+    inputs: Sequence[T],
+    constant: Callable[[Any], T],
+    apply: Callable[[JaxprEqn, list[T]], Iterable[T]],
+) -> list[T]:
+    """Run the needed equations of a jaxpr, on values of the interpreter's own kind.
+
+    `constant` makes one of an array that is read, and `apply` those of an equation's results.
+    """
+    jaxpr, arrays = (
+        (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
+    )
+    given = dict(zip(jaxpr.constvars, arrays, strict=True))
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> T:
+        if isinstance(atom, Literal):
+            aval: Any = atom.aval
+            return constant(np.asarray(atom.val, aval.dtype))
+        if atom not in known:
+            known[atom] = constant(given[atom])
+        return known[atom]
+
+    for equation in needed(jaxpr):
+        results = apply(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def needed(jaxpr: Any) -> list[JaxprEqn]:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.derivatives.cone import Cone, all_multipliers
-from jaxopt_degen.derivatives.ralph_dempe import one_sided
-from jaxopt_degen.problems.base import Problem
+from jaxopt_degen.one_sided.cone import Cone, all_multipliers
+from jaxopt_degen.one_sided.ralph_dempe import one_sided
+from jaxopt_degen.problems.base import Problem, built
 from jaxopt_degen.problems.inputs import check_real
 from jaxopt_degen.problems.layout import ravel
 from jaxopt_degen.problems.model import Model
@@ -18,7 +18,6 @@ from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solve import solve_one
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.status import Status
-from jaxopt_degen.sweep import _build
 from jaxopt_degen.tracing.compilation import quickly_compiled
 from jaxopt_degen.tracing.program import Program, trace
 from jaxopt_degen.trees import PyTree, max_abs
@@ -60,7 +59,7 @@ def directional_derivative(
     if not callable(make_problem):
         raise TypeError("make_problem must be a function from param to a problem.")
     param, direction = _check_direction(param, direction)
-    build = trace(_build, (make_problem,), param)
+    build = trace(built, (make_problem,), param)
     model = build.outputs.model
     tol = float(np.finfo(model.x0.dtype).eps) ** _TOL_EXPONENT if tol is None else tol
     settings = check_settings(build.outputs, solver, tol, max_iter, 0.0, False, False)

@@ -1,0 +1,1 @@
+"""One-sided derivatives at a kink, which are found by further solves."""
