@@ -1,5 +1,6 @@
 """How far a point is from satisfying the optimality conditions."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,6 +10,9 @@ from jaxopt_degen.trees import all_finite, epsilon, irregular, max_abs
 
 # In float64, only multipliers beyond this can magnify the roundoff of a row to anything of note.
 _LARGE_MULTIPLIER = 1e4
+
+# A sum of a few terms is off by about this many roundoffs of the largest.
+_ROUNDOFFS = 2.0
 
 
 def violation(model: Model, rows: Array) -> Array:
@@ -53,12 +57,20 @@ def error(
     return jnp.where(all_finite(at.objective, by_row, stationarity), largest, jnp.inf)
 
 
+def roundoff_of_operator(model: Model, x: Array) -> Array:
+    """What `error` may miss where the terms of `F` cancel: how `F` changes with x's last digits."""
+    operator, change = jax.jvp(model.operator, (x,), (irregular(x) * x,))
+    # On a bound of x log x the change is not finite.
+    change = jnp.where(jnp.isfinite(change), _ROUNDOFFS * change, 0.0)
+    return epsilon(x) * max_abs(change) / jnp.maximum(1.0, max_abs(operator))
+
+
 def _roundoff_of_rows(model: Model, at: Evaluation, point: Point) -> Array:
     """How far from 0 a row may truly be, that comes out as 0."""
 
     def estimate() -> Array:
         terms = at.jacobian.scaled(jnp.ones_like(point.y), point.x).row_norms()
-        return jnp.where(model.is_bound, 0.0, epsilon(terms) * terms)
+        return jnp.where(model.is_bound, 0.0, _ROUNDOFFS * epsilon(terms) * terms)
 
     if point.y.dtype == np.float32:
         return estimate()

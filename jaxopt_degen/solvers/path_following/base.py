@@ -26,7 +26,7 @@ from jaxopt_degen.solvers.path_following.state import (
     no_proof,
 )
 from jaxopt_degen.status import PROMISE, RUNNING, Status
-from jaxopt_degen.trees import all_finite, epsilon, max_abs, select
+from jaxopt_degen.trees import all_finite, epsilon, select
 
 # A warm start is used if it is within this distance of a solution, in the solver's units.
 _WARM_DISTANCE = 1.0
@@ -206,10 +206,6 @@ def _describe(frame: Frame, point: Point, at: Evaluation) -> Progress:
     """The progress at a point in the user's units, where the model's evaluation is `at`."""
     model = frame.model
     error = optimality.error(model, at, point)
-    if isinstance(model, AffineModel) and error.dtype == jnp.float32:
-        # `F` may be small by cancellation, and then be roundoff that float64 would not agree with.
-        terms = max_abs(model.vector) / jnp.maximum(1.0, max_abs(at.gradient))
-        error = jnp.maximum(error, epsilon(error) * terms)
     # Without strict complementarity the error falls like the square of the distance in x.
     resolution = epsilon(error) ** _RESOLUTION_EXPONENT
     distance = jnp.maximum(start.natural_residual(frame, point.y, at) - resolution, 0.0)
