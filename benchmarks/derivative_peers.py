@@ -40,12 +40,17 @@ def draw_planted(family, seed):
 
 @functools.cache
 def differentiated(layer, move):
-    mode = jax.jacfwd if getattr(layer, "keywords", {}).get("unrolled") else jax.jacrev
+    """A function from `p` and an instance's data to the Jacobian, in a mode that the layer has."""
+    setting = getattr(layer, "keywords", {})
 
-    def jacobian(data, p):
-        return mode(lambda p: layer(functools.partial(move, data), p))(p)
+    def solved(p, data):
+        return layer(functools.partial(move, data), p)
 
-    return jax.jit(jacobian)
+    # moreau's active-set method keeps what one backward pass needs, so each row has its own solve.
+    if setting.get("method") == "auto":
+        row = jax.jit(jax.grad(lambda p, data, k: solved(p, data)[k]))
+        return lambda p, data: np.array([row(p, data, k) for k in range(dependent_rows.UNKNOWNS)])
+    return jax.jit((jax.jacfwd if setting.get("unrolled") else jax.jacrev)(solved))
 
 
 def errors(name, layer, move, instances):
@@ -54,7 +59,7 @@ def errors(name, layer, move, instances):
 
     def error(data, true):
         try:
-            return np.max(np.abs(jacobian(data, np.zeros(true.shape[1])) - true))
+            return np.max(np.abs(jacobian(np.zeros(true.shape[1]), data) - true))
         except Exception as fault:
             print(f"{name} raised: {str(fault).splitlines()[-1][:200]}", file=sys.stderr)
             return np.inf
@@ -72,32 +77,37 @@ def best(name, candidates, instances):
     return f"{np.sum(run <= RIGHT)}, " + (f"{median:.0e}" if median < np.inf else "none")
 
 
+def lines(names, families, seeds):
+    quadratic = QP_LAYERS | {"ours": [our_qp_layer]}
+    nonlinear = NLP_LAYERS | {"ours": [our_nlp_layer]}
+    for_arrays = {
+        name: [(layer, dependent_rows.moved_arrays) for layer in quadratic.get(name, [])]
+        + [(layer, dependent_rows.moved_program) for layer in NLP_LAYERS.get(name, [])]
+        for name in names
+    }
+    for_planted = {
+        name: [(layer, Planted.moved) for layer in nonlinear.get(name, [])] for name in names
+    }
+    for case in dependent_rows.CASES:
+        instances = [dependent_rows.draw_dependent(case, seed) for seed in seeds]
+        yield [f"QP, {case}", *(best(name, for_arrays[name], instances) for name in names)]
+    for family in families:
+        instances = [draw_planted(family, seed) for seed in seeds]
+        yield [f"NLP, {family} family", *(best(n, for_planted[n], instances) for n in names)]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="default: all")
     parser.add_argument("--count", type=positive_int, default=10, help="of each kind")
+    parser.add_argument("--families", nargs="*", choices=FAMILIES, default=FAMILIES)
     options = parser.parse_args()
     configure_jax()
     # JAX logs a traceback for each failure of a peer's callback.
     logging.disable(logging.ERROR)
-    names, seeds = ["ours", *options.peers], range(options.count)
-    quadratic = QP_LAYERS | {"ours": [our_qp_layer]}
-    nonlinear = NLP_LAYERS | {"ours": [our_nlp_layer]}
-    table = []
-    for case in dependent_rows.CASES:
-        instances = [dependent_rows.draw_dependent(case, seed) for seed in seeds]
-        table.append([f"QP, {case}"])
-        for name in names:
-            candidates = [(layer, dependent_rows.moved_arrays) for layer in quadratic.get(name, [])]
-            candidates += [(f, dependent_rows.moved_program) for f in NLP_LAYERS.get(name, [])]
-            table[-1].append(best(name, candidates, instances))
-    for family in FAMILIES:
-        instances = [draw_planted(family, seed) for seed in seeds]
-        table.append([f"NLP, {family} family"])
-        for name in names:
-            candidates = [(layer, Planted.moved) for layer in nonlinear.get(name, [])]
-            table[-1].append(best(name, candidates, instances))
-    print_table([f"Within {RIGHT:g} of {options.count}, median error", *names], table)
+    names = ["ours", *options.peers]
+    header = [f"Within {RIGHT:g} of {options.count}, median error", *names]
+    print_table(header, lines(names, options.families, range(options.count)))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,8 @@ from benchmarks.harness.timing import timed
 SWEEP_NAMES = ("balls", "parking", "dense-qp")
 FEW_STEPS, MANY_STEPS = 100, 10_000
 
-# The gradient is checked along one random direction for each problem, by central differences.
+# The gradient is checked by central differences towards the neighbouring problem. That stays within
+# the family: in other directions the balls stop touching at the solution.
 DIFFERENCE, CHECK_TOL, AGREEMENT = 1e-6, 1e-12, 1e-5
 
 
@@ -34,8 +35,7 @@ def agrees(losses, params, gradient):
     import jax
     import numpy as np
 
-    rng = np.random.default_rng(0)
-    direction = jax.tree.map(lambda leaf: rng.standard_normal(leaf.shape), params)
+    direction = jax.tree.map(lambda leaf: np.roll(leaf, 1, axis=0) - leaf, params)
     ahead, behind = (
         losses(jax.tree.map(lambda a, d, step=step: a + step * d, params, direction))
         for step in (DIFFERENCE, -DIFFERENCE)
