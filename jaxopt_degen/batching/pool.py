@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxopt_degen import machine
 from jaxopt_degen.batching.lanes import Lanes
 from jaxopt_degen.linalg.dense import suits_kernel
-from jaxopt_degen.problems.model import Model
+from jaxopt_degen.model import Model
 from jaxopt_degen.solvers.loop import Loop, Outcome, Run, Task
 from jaxopt_degen.trees import blank, record
 

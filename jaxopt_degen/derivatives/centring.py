@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxopt_degen.linalg.matrix import Method
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.linalg.saddle import Scales
+from jaxopt_degen.model import Model
 from jaxopt_degen.problems.affine import AffineModel
-from jaxopt_degen.problems.model import Model
 from jaxopt_degen.trees import epsilon, max_abs, record
 
 # A Newton step of eps to this power is the last, and leaves an error of its square.

@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxopt_degen.batching.blockwise import blockwise
 from jaxopt_degen.derivatives.central_path import central_site
 from jaxopt_degen.derivatives.linearized import Site, solve_linearized, solve_transposed
-from jaxopt_degen.problems.model import Model, Point
+from jaxopt_degen.model import Model, Point
 from jaxopt_degen.solvers.loop import Outcome, Task
 from jaxopt_degen.status import Status
 

@@ -10,8 +10,8 @@ from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.linalg.saddle import Saddle
 from jaxopt_degen.linalg.singular import solve_singular
+from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.problems.affine import AffineModel
-from jaxopt_degen.problems.model import Evaluation, Model, Point
 from jaxopt_degen.trees import epsilon, irregular, max_abs, record
 
 # A row this many roundoffs from 0 is active whatever its multiplier. Otherwise an equality typed

@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, minimize
 
 from jaxopt_degen.diagnostics.linear import Unsolved, maximize
 from jaxopt_degen.diagnostics.local import Local, Probe, inverse, scaled
-from jaxopt_degen.problems.model import INFINITY
+from jaxopt_degen.model import INFINITY
 
 # Curved rows balance only as well as the violation was minimized. They are in conflict if their
 # linearization has no solution within one of these many times its violation, the more the better.

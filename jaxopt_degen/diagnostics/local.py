@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxopt_degen.linalg.matrix import Jacobian
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
+from jaxopt_degen.model import INFINITY, Point
 from jaxopt_degen.precision import Precision, irregular
 from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.problems.layout import ravel
-from jaxopt_degen.problems.model import INFINITY, Point
 from jaxopt_degen.solvers import optimality
 from jaxopt_degen.tracing.compilation import quickly_compiled
 from jaxopt_degen.tracing.program import Program

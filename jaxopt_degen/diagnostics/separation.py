@@ -17,10 +17,10 @@ from jaxopt_degen.diagnostics.dependence import Dependence, Rows
 from jaxopt_degen.diagnostics.local import Probe, is_real, largest, scaled
 from jaxopt_degen.diagnostics.names import path_name
 from jaxopt_degen.diagnostics.refinement import ERROR_BOUND, Newton
+from jaxopt_degen.model import INFINITY
 from jaxopt_degen.precision import irregular
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.inputs import is_data
-from jaxopt_degen.problems.model import INFINITY
 
 CLOSED_OVER = "the arrays that the functions close over"
 

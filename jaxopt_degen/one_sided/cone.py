@@ -16,13 +16,13 @@ from jaxopt_degen.linalg.matrix import Jacobian, Matrix
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.linalg.sparse.pattern import Pattern
+from jaxopt_degen.model import INFINITY, Model
 from jaxopt_degen.precision import KANTOROVICH, Precision, irregular
 from jaxopt_degen.problems import sparse_arrays
 from jaxopt_degen.problems.affine import LCPModel
 from jaxopt_degen.problems.arrays import vector_layout
 from jaxopt_degen.problems.layout import Layout, ravel
 from jaxopt_degen.problems.lcp import LCP
-from jaxopt_degen.problems.model import INFINITY, Model
 from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.solve import solve
 from jaxopt_degen.status import Status

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_degen.model import Model
 from jaxopt_degen.one_sided.cone import Cone, all_multipliers
 from jaxopt_degen.one_sided.ralph_dempe import one_sided
 from jaxopt_degen.problems.base import Problem, built
 from jaxopt_degen.problems.inputs import check_real
 from jaxopt_degen.problems.layout import ravel
-from jaxopt_degen.problems.model import Model
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solve import solve_one
 from jaxopt_degen.solvers.base import Solver

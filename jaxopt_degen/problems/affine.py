@@ -8,7 +8,7 @@ from jax import Array
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
-from jaxopt_degen.problems.model import Model, Point
+from jaxopt_degen.model import Model, Point
 from jaxopt_degen.trees import epsilon, power_of_two, record
 
 

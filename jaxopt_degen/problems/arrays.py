@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
+from jaxopt_degen.model import Model
 from jaxopt_degen.problems import sparse_arrays
 from jaxopt_degen.problems.inputs import check_bound, check_real, flat_bound, is_data
 from jaxopt_degen.problems.layout import Layout, Packing
-from jaxopt_degen.problems.model import Model
 
 
 def _as_lists(value: Any) -> Any:

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 
 import jax
 
+from jaxopt_degen.model import Model
 from jaxopt_degen.problems.inputs import is_data
 from jaxopt_degen.problems.layout import Layout
-from jaxopt_degen.problems.model import Model
 from jaxopt_degen.tracing.fingerprint import fingerprint
 from jaxopt_degen.trees import PyTree, record, static
 

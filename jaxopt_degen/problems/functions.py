@@ -12,6 +12,7 @@ from jax import Array
 from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
+from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.base import Problem, combine, separate
 from jaxopt_degen.problems.inputs import (
     check_bound,
@@ -22,7 +23,6 @@ from jaxopt_degen.problems.inputs import (
     working_dtype,
 )
 from jaxopt_degen.problems.layout import Layout, Packing, ravel
-from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.sparsity import checks
 from jaxopt_degen.sparsity.request import check_request
 from jaxopt_degen.sparsity.structure import Structure, choose

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.problems.model import INFINITY
+from jaxopt_degen.model import INFINITY
 from jaxopt_degen.trees import PyTree
 
 

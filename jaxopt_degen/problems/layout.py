@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.inputs import as_arrays
-from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.trees import PyTree, record, static
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
+from jaxopt_degen.model import Model
 from jaxopt_degen.problems import arrays, sparse_arrays
 from jaxopt_degen.problems.affine import LCPModel
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.inputs import working_dtype
 from jaxopt_degen.problems.layout import Layout
-from jaxopt_degen.problems.model import Model
 
 
 class LCP(Problem):

@@ -9,12 +9,12 @@ from jax import Array
 from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
+from jaxopt_degen.model import INFINITY, Model
 from jaxopt_degen.problems import arrays, sparse_arrays
 from jaxopt_degen.problems.affine import AffineModel, LPModel
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.inputs import working_dtype
 from jaxopt_degen.problems.layout import Layout
-from jaxopt_degen.problems.model import INFINITY, Model
 
 # An entry of P this small beside its two diagonal entries does not make P a triangle, so that a
 # diagonal P can be perturbed one entry at a time, as finite differences do.

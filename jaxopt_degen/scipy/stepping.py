@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_degen.model import Point
 from jaxopt_degen.problems.base import Problem
-from jaxopt_degen.problems.model import Point
 from jaxopt_degen.scipy.arguments import TRACED, in_float64
 from jaxopt_degen.scipy.options import Options
 from jaxopt_degen.settings import Settings, check_settings

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_degen.model import INFINITY
 from jaxopt_degen.problems.functions import call
 from jaxopt_degen.problems.layout import ravel
-from jaxopt_degen.problems.model import INFINITY
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.scipy.arguments import TRACED, Statement, Term, in_float64
 from jaxopt_degen.tracing.compilation import quickly_compiled

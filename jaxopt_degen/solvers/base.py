@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Protocol
 
 from jax import Array
 
+from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.base import Problem
-from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.trees import record
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.problems.model import Model, Point
+from jaxopt_degen.model import Model, Point
 from jaxopt_degen.solution import History, StepKind
 from jaxopt_degen.solvers.base import Progress, Solver, State
 from jaxopt_degen.solvers.table import print_row

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_degen.problems.model import Evaluation, Model, Point
+from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.trees import all_finite, epsilon, irregular, max_abs
 
 # In float64, only multipliers beyond this can magnify the roundoff of a row to anything of note.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
-from jaxopt_degen.problems.model import Evaluation, Model, Point
+from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.solvers import optimality
 from jaxopt_degen.trees import max_abs, record
 

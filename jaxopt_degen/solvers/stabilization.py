@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Matrix
-from jaxopt_degen.problems.model import Evaluation
+from jaxopt_degen.model import Evaluation
 from jaxopt_degen.trees import epsilon, max_abs
 
 # Near a solution, stabilize by this fraction of the distance to it: chi in (3.10) of Vicente and

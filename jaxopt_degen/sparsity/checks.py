@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.problems.model import Model, Point
+from jaxopt_degen.model import Model, Point
 from jaxopt_degen.status import PROMISE
 from jaxopt_degen.trees import epsilon, max_abs
 

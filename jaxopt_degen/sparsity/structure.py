@@ -13,7 +13,7 @@ from jax import Array
 from jaxopt_degen.linalg import memory
 from jaxopt_degen.linalg.sparse.analysis import analyse
 from jaxopt_degen.linalg.sparse.pattern import Pattern
-from jaxopt_degen.problems.model import Model
+from jaxopt_degen.model import Model
 from jaxopt_degen.sparsity.colouring import Colouring, colour
 from jaxopt_degen.sparsity.dependence import Undetected
 from jaxopt_degen.sparsity.detection import detect

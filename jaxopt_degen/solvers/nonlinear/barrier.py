@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Factors
-from jaxopt_degen.problems.model import Evaluation
+from jaxopt_degen.model import Evaluation
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers import active_set
 from jaxopt_degen.solvers.convexify import convexify

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Method
-from jaxopt_degen.problems.model import Model, Point
+from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.problems.qp import LP, QP
 from jaxopt_degen.solution import StepKind

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.problems.model import Evaluation, Point
+from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.solvers.base import Progress
 from jaxopt_degen.solvers.optimality import complementarity
 from jaxopt_degen.solvers.scaling import Scaled

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.problems.model import Model, Point
+from jaxopt_degen.model import Model, Point
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers.base import Progress
 from jaxopt_degen.solvers.nonlinear.iterate import Iterate, report, tight_slack

@@ -10,7 +10,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.problems.model import Evaluation, Model
+from jaxopt_degen.model import Evaluation, Model
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers import active_set
 from jaxopt_degen.solvers.nonlinear.iterate import Direction, Iterate, best_dual_length, tight_slack

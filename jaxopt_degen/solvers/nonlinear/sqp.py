@@ -4,7 +4,7 @@ numbers are the paper's."""
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.problems.model import Model, Point
+from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.problems.qp import LP, QP
 from jaxopt_degen.solution import StepKind

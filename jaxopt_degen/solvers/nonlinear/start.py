@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.problems.model import Evaluation, Model, Point
+from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.solvers.nonlinear.iterate import Iterate, tight_slack
 from jaxopt_degen.solvers.scaling import Scaled, choose_scaling, probe
 from jaxopt_degen.trees import all_finite, select

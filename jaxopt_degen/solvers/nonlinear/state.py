@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.linalg.matrix import Matrix
-from jaxopt_degen.problems.model import Evaluation
+from jaxopt_degen.model import Evaluation
 from jaxopt_degen.solvers.base import Progress
 from jaxopt_degen.solvers.nonlinear.endgame import Endgame
 from jaxopt_degen.solvers.nonlinear.iterate import (

@@ -8,8 +8,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.problems.affine import AffineModel
-from jaxopt_degen.problems.model import Evaluation, Model, Point
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers import optimality
 from jaxopt_degen.solvers.base import Progress, Solver

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Factors, Jacobian, Matrix, Method
 from jaxopt_degen.linalg.newton import NewtonSystem
-from jaxopt_degen.problems.model import Evaluation
+from jaxopt_degen.model import Evaluation
 from jaxopt_degen.solvers.path_following.frame import Frame, Iterate, Residual
 from jaxopt_degen.trees import epsilon, max_abs, norm, record
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxopt_degen.linalg.equilibration import balance, inverse, typical
 from jaxopt_degen.linalg.matrix import Matrix
-from jaxopt_degen.problems.model import Evaluation, Model
+from jaxopt_degen.model import Evaluation, Model
 from jaxopt_degen.solvers import optimality
 from jaxopt_degen.solvers.path_following.frame import Units
 from jaxopt_degen.trees import max_abs, power_of_two

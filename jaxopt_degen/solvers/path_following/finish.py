@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.linalg.matrix import Method
-from jaxopt_degen.problems.model import Evaluation, Point
+from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.solvers import active_set
 from jaxopt_degen.solvers.path_following.frame import Frame, Iterate
 from jaxopt_degen.solvers.stabilization import FLOOR

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
+from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.problems.affine import AffineModel
-from jaxopt_degen.problems.model import Evaluation, Model, Point
 from jaxopt_degen.trees import epsilon, max_abs, norm, record
 
 # While a ray is sought, the model's matrix is weighted by eps to this power. That holds the ray to

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.problems.lcp import LCP
-from jaxopt_degen.problems.model import Model, Point
 from jaxopt_degen.problems.qp import LP, QP
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers.path_following import correctors, start

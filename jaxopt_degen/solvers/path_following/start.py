@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.problems.model import Evaluation, Point
+from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.solvers import optimality
 from jaxopt_degen.solvers.path_following.direction import linearize
 from jaxopt_degen.solvers.path_following.frame import Frame, Iterate

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.problems.model import Model, Point
+from jaxopt_degen.model import Model, Point
 from jaxopt_degen.solvers.base import Progress
 from jaxopt_degen.solvers.path_following.finish import Finish
 from jaxopt_degen.solvers.path_following.frame import Frame, Iterate, Residual, Units
