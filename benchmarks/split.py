@@ -14,6 +14,9 @@ from benchmarks.harness.table import print_table
 
 SAMPLED_SECONDS = 2.0
 
+# perf takes a while to attach.
+START_SECONDS = 2.0
+
 # A sample is of the first kind whose expression its library and function match.
 KINDS = {
     "Forming and factoring the matrix": r"degen::.*(Condense|Ldl>|Lu>|SparseFactor)",
@@ -35,7 +38,9 @@ def make_sweep(name):
         make_problem, params = lambda data: jd.QP(**data), dense_batch(1024, 32)
     else:
         make_problem, params = SWEEPS[name].make_problem, SWEEPS[name].params()
-    return lambda: jax.block_until_ready(jd.sweep(make_problem, params, tol=TOL))
+    # Under jit it starts no threads, which perf can fail to follow.
+    sweep, params = jax.jit(lambda p: jd.sweep(make_problem, p, tol=TOL)), jax.device_put(params)
+    return lambda: jax.block_until_ready(sweep(params))
 
 
 def split(name):
@@ -46,6 +51,7 @@ def split(name):
         samples = os.path.join(folder, "samples")
         record = ["perf", "record", "-q", "-e", "cpu-clock", "-o", samples, "-p", str(os.getpid())]
         with subprocess.Popen(record) as recorder:
+            time.sleep(START_SECONDS)
             began = time.process_time()
             while time.process_time() - began < SAMPLED_SECONDS:
                 sweep()

@@ -1,7 +1,9 @@
 """Run JAX in other threads, so that this one can take a Ctrl-C while XLA compiles or computes."""
 
 import contextlib
+import functools
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -29,17 +31,32 @@ def workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
 
     def submit(*call: Any) -> Future[Any]:
         if threading.main_thread().is_alive():
-            return pool.submit(run, *call)
+            future = pool.submit(run, *call)
+            submitted.add(future)
+            return future
         # Python starts no pool once the main thread has ended, though other threads may go on.
         done: Future[Any] = Future()
         done.set_result(run(*call))
         return done
 
-    pool = ThreadPoolExecutor(count, thread_name_prefix="jaxopt_degen")
+    # A single thread may compile, or call back into a sweep of its own, so it is never shared.
+    pool = _new_pool(count) if count == 1 else _lasting_pool(count)
+    submitted: weakref.WeakSet[Future[Any]] = weakref.WeakSet()
     try:
         yield submit
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        for future in list(submitted):
+            future.cancel()
+        if count == 1:
+            pool.shutdown(wait=False)
+
+
+def _new_pool(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, thread_name_prefix="jaxopt_degen")
+
+
+# New threads take a millisecond to start and to spread over the cores, which a short sweep feels.
+_lasting_pool = functools.lru_cache(1)(_new_pool)
 
 
 def awaited(future: Future[T], meanwhile: Callable[[], None] = lambda: None) -> T:

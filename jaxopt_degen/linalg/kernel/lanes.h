@@ -13,7 +13,9 @@
 #include <vector>
 
 // A function takes on the instruction set of the one that it is inlined into.
+#ifndef INLINE
 #define INLINE inline __attribute__((always_inline))
+#endif
 
 namespace degen {
 
