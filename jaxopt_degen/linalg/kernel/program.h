@@ -56,6 +56,7 @@ struct Program {
     cells = header.next();
     const Size job_count = header.next();
     if (cells < 1 || count < 1) return "there must be at least one cell and one problem";
+    if (cells > kMostCells) return "the program needs too much memory";
     for (auto* ports : {&inputs, &outputs}) {
       for (Port& port : *ports) {
         const Size whole = port.size;
@@ -76,6 +77,7 @@ struct Program {
   }
 
  private:
+  static constexpr Size kMostCells = Size{1} << 25;  // Twice what graph.py ever makes.
   static constexpr const char* kOutside = "an array of the program is out of range";
 
   static bool fits(Size first, Size size, Size end) {
