@@ -17,6 +17,9 @@ from benchmarks.maros_meszaros import LEVELS, OUR_TOL, piqp
 # The published counts of the peers leave these out.
 LEFT_OUT = ("CVXQP1_L", "CVXQP2_L", "CVXQP3_L")
 
+# Under a limit on the processor's time its clock counts whole ticks, which shorter runs would feel.
+SHORTEST_TIMED = 0.02
+
 
 class Run(NamedTuple):
     error: float = math.inf
@@ -52,19 +55,20 @@ def report(results):
         [
             name,
             *(sum(bool(run.error <= level) for run in column) for level in LEVELS),
-            median(run.iterations for run in column if run.seconds > 0),
-            1e3 * median(run.seconds for run in column if run.seconds > 0),
+            median(run.iterations for run in column if run.seconds >= 0),
             sum(run.seconds for run in column if run.seconds > 0),
         ]
         for name, column in zip(names, zip(*results, strict=True), strict=True)
     ]
-    heads = [*(f"At {level:g}" for level in LEVELS), "Median iterations", "Median ms", "Total s"]
+    heads = [*(f"At {level:g}" for level in LEVELS), "Median iterations", "Total s"]
     print_table([f"Of {len(results)}", *heads], rows)
     both = [row for row in results if max(row[0].error, row[-1].error) <= LEVELS[-1]]
+    both = [row for row in both if row[-1].seconds >= SHORTEST_TIMED and row[0].seconds > 0]
     if both:
         ratio = statistics.geometric_mean(row[0].seconds / row[-1].seconds for row in both)
         print(
-            f"- Time where both reach {LEVELS[-1]:g}: {show(ratio)} times PIQP's (geometric mean)."
+            f"- Time on the {len(both)} that both solve to {LEVELS[-1]:g} and that take PIQP "
+            f"{SHORTEST_TIMED} s or more: {show(ratio)} times PIQP's (geometric mean)."
         )
     print(f"- Median set-up, compiling included: {show(median(r[0].set_up for r in results))} s.")
 
