@@ -11,7 +11,7 @@ import jax.extend
 from jaxopt_degen.tracing.executables import kept
 from jaxopt_degen.tracing.shared import Compilation, SharedProgram
 
-# One solve is a few hundred kernels of a few numbers each, so its first call is all compiling.
+# A solve that XLA runs is a few hundred short kernels, so its first call is all compiling.
 # Where XLA still has its older code generator for the CPU, that takes a third of the time.
 _OLDER = (("xla_cpu_use_fusion_emitters", False),)
 _QUICK = (("xla_llvm_disable_expensive_passes", True),)
