@@ -49,7 +49,7 @@ def iterations():
         places = [family + (k - 1) / 4 for family in range(len(medians))]
         heights = [0 if math.isnan(median) else median for median in medians.values()]
         bars = axes.bar(places, heights, 1 / 4, color=colour, label=solver)
-        axes.bar_label(bars, [f"{height:g}" if height else "  refuses" for height in heights])
+        axes.bar_label(bars, [f"{height:g}" if height else "      refuses" for height in heights])
     axes.set_xticks(range(len(medians)), medians)
     axes.set(ylabel="Median iterations", ymargin=0.12)
     axes.legend(frameon=False)
