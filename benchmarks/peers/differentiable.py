@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from benchmarks.peers.quadratic import moreau_structure
+
 TIGHT = 1e-12
 
 
@@ -32,13 +34,7 @@ def _moreau_solver(n, m, equalities, method, tol):
     accuracy = moreau.IPMSettings(tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
     settings = {"ipm_settings": accuracy} if method == "ipm" else {}
     return moreau.jax.Solver(
-        n=n,
-        m=m,
-        P_row_offsets=n * np.arange(n + 1),
-        P_col_indices=np.tile(np.arange(n), n),
-        A_row_offsets=n * np.arange(m + 1),
-        A_col_indices=np.tile(np.arange(n), m),
-        cones=moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=m - equalities),
+        **moreau_structure(n, m, equalities),
         settings=moreau.Settings(device="cpu", solver=method, **settings),
     )
 

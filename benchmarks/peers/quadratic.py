@@ -64,19 +64,28 @@ def piqp_sweep(data):
     return lambda: [solve(problem) for problem in problems], read
 
 
+def moreau_structure(n, m, equalities):
+    """The arguments with which moreau's solvers take dense matrices, the equalities first."""
+    import moreau
+
+    return {
+        "n": n,
+        "m": m,
+        "P_row_offsets": n * np.arange(n + 1),
+        "P_col_indices": np.tile(np.arange(n), n),
+        "A_row_offsets": n * np.arange(m + 1),
+        "A_col_indices": np.tile(np.arange(n), m),
+        "cones": moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=m - equalities),
+    }
+
+
 def moreau_sweep(data):
     import moreau
 
     rows, limits = _stacked(data)
     (count, m, n), equalities = rows.shape, data["b"].shape[1]
     solver = moreau.CompiledSolver(
-        n=n,
-        m=m,
-        P_row_offsets=n * np.arange(n + 1),
-        P_col_indices=np.tile(np.arange(n), n),
-        A_row_offsets=n * np.arange(m + 1),
-        A_col_indices=np.tile(np.arange(n), m),
-        cones=moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=m - equalities),
+        **moreau_structure(n, m, equalities),
         settings=moreau.Settings(device="cpu", batch_size=count),
     )
 

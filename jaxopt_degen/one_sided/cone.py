@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.linalg.dense import DenseMatrix
+from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
@@ -51,10 +52,6 @@ def all_multipliers(model: Model, given: Multipliers) -> Array:
     pairs = (given.lower, model.lb), (given.upper, model.ub)
     bounds = [part for part, bound in pairs if bound is not None]
     return ravel([given.eq, given.ineq, bounds], model.x0.dtype)
-
-
-def inverse(size: Array) -> Array:
-    return 1 / jnp.where(size > 0, size, 1.0)
 
 
 @record
