@@ -5,8 +5,7 @@ import dataclasses
 import jax
 
 from jaxopt_degen.linalg import kernel
-from jaxopt_degen.problems.base import Problem
-from jaxopt_degen.solve import flattening
+from jaxopt_degen.problems.base import Problem, flattening
 
 
 @dataclasses.dataclass(frozen=True)

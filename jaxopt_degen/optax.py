@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxopt_degen.problems.base import flattening
 from jaxopt_degen.problems.inputs import flat_bound
 from jaxopt_degen.problems.layout import Packing, ravel
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.solution import Multipliers
-from jaxopt_degen.solve import flattening, solve
+from jaxopt_degen.solve import solve
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.nonlinear.sqp import StabilizedSQP
 from jaxopt_degen.sparsity.request import Sparsity

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax import Array
 
 from jaxopt_degen.batching.pool import pooled
 from jaxopt_degen.derivatives.implicit import differentiable
-from jaxopt_degen.problems.base import Flattened, Problem, flatten
+from jaxopt_degen.problems.base import Problem, flattening
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Certificate, Solution, describe
 from jaxopt_degen.solvers.base import Solver
@@ -20,7 +19,8 @@ from jaxopt_degen.solvers.loop import Outcome, Task
 from jaxopt_degen.solvers.optimality import roundoff_of_operator
 from jaxopt_degen.status import PROMISE, SolveError, Status
 from jaxopt_degen.tracing.compilation import quickly_compiled
-from jaxopt_degen.tracing.program import Program, trace
+from jaxopt_degen.tracing.conversions import copied
+from jaxopt_degen.tracing.program import Program
 from jaxopt_degen.trees import PyTree
 
 
@@ -61,22 +61,10 @@ def solve(
     build, data = flattening(problem)
     settings = check_settings(build.outputs, solver, tol, max_iter, smoothing, history, verbose)
     compiled = quickly_compiled(solve_one, build.outputs.model.is_tiny)
-    solution = compiled(build, data, as_pair(warm_start), settings)
+    solution = compiled(build, data, copied(as_pair(warm_start)), settings)
     if throw:
         raise_on_failure(solution.status)
     return solution
-
-
-def flattening(problem: Problem) -> tuple[Program, list[Array]]:
-    """The program that makes the `Flattened` problem of the problem's data, and those data."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be one such as jd.NLP(...), not a {type(problem).__name__}.")
-    data, structure = jax.tree.flatten(problem)
-    return trace(_flatten, (structure,), data), data
-
-
-def _flatten(structure: Any, data: list[Array]) -> Flattened:
-    return flatten(jax.tree.unflatten(structure, data))
 
 
 def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settings) -> Solution:

@@ -12,14 +12,15 @@ from jaxopt_degen.batching.blocks import in_one_program
 from jaxopt_degen.batching.chunks import along_path, in_chunks
 from jaxopt_degen.batching.devices import check_devices, default_devices
 from jaxopt_degen.batching.rows import shape_of_rows
-from jaxopt_degen.problems.base import Problem, built
+from jaxopt_degen.problems.base import Problem, building
 from jaxopt_degen.problems.inputs import is_data, with_arrays
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Solution
 from jaxopt_degen.solve import raise_on_failure, solve_one
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.tracing.compilation import is_outermost
-from jaxopt_degen.tracing.program import Program, trace
+from jaxopt_degen.tracing.conversions import copied
+from jaxopt_degen.tracing.program import Program
 from jaxopt_degen.trees import PyTree, record
 
 
@@ -72,7 +73,7 @@ def sweep(
         raise TypeError("path must be True or False. Give the points of the path as params.")
     params, starts, devices = with_arrays(params), as_pair(warm_start), check_devices(devices)
     count = _count(params, None if path else starts)
-    build = trace(built, (make_problem,), jax.tree.map(shape_of_rows, params))
+    build = building(make_problem, jax.tree.map(shape_of_rows, params))
     settings = check_settings(build.outputs, solver, tol, max_iter, smoothing, history, False)
     job = _Job(build, settings)
     if count and _is_at_hand((job, params, starts)):
@@ -81,7 +82,7 @@ def sweep(
         with jax.set_mesh(None):
             solution = run(job, params, starts, devices, progress)
     else:
-        solution = in_one_program(job, params, starts, path, devices)
+        solution = in_one_program(job, *copied((params, starts)), path, devices)
     if throw:
         raise_on_failure(solution.status)
     return solution

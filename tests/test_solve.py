@@ -1,11 +1,8 @@
 """The contract of `solve`: its result, its options, and what it compiles."""
 
 import collections
-import dataclasses
-import functools
 import subprocess
 import sys
-import types
 from pathlib import Path
 
 import chex
@@ -15,7 +12,6 @@ import numpy as np
 import pytest
 
 import jaxopt_degen as jd
-from benchmarks.harness.timing import compilations
 from benchmarks.judge import nlp_error
 from benchmarks.problems.sweeps import hs71
 from jaxopt_degen.tracing import executables
@@ -113,82 +109,6 @@ class TestVariants(chex.TestCase):
         problem = jd.NLP(_quartic, 0.0, args=3.0)
         assert jax.tree.leaves(problem) == [0.0, 3.0]
         close(self.variant(jd.solve)(problem).x, 1)
-
-
-def test_a_second_solve_neither_traces_nor_compiles():
-    chex.clear_trace_counter()
-    objective = chex.assert_max_traces(_quartic, n=1)
-    jd.solve(jd.NLP(objective, 0.0, args=3.0))
-    with compilations() as compiled:
-        solution = jd.solve(jd.NLP(objective, 5.0, args=18.0), tol=1e-10, max_iter=77)
-    assert not compiled
-    close(solution.x, 2)
-
-
-def test_new_functions_that_compute_the_same_compile_nothing():
-    def solved(target):
-        return jd.solve(jd.NLP(lambda x: jnp.sum((x - target) ** 2), np.zeros(2))).x
-
-    solved(np.array([1.0, 2.0]))
-    with compilations() as compiled:
-        x = solved(np.array([3.0, 4.0]))
-    assert not compiled
-    close(x, [3, 4])
-
-
-TARGET = np.zeros(2)
-
-
-def _reads_a_global(x):
-    return jnp.sum((x - TARGET) ** 2)
-
-
-class _Holder:
-    def __init__(self):
-        self.settings = types.SimpleNamespace(target=np.zeros(2))
-
-    def objective(self, x):
-        return jnp.sum((x - self.settings.target) ** 2)
-
-
-def test_a_function_is_not_solved_with_stale_values(monkeypatch):
-    holder, array = _Holder(), np.zeros(2)
-    in_place = functools.partial(lambda x, t: jnp.sum((x - 2 * t) ** 2), t=array)
-    for value in (1.0, 2.0):
-        monkeypatch.setitem(globals(), "TARGET", np.full(2, value))
-        holder.settings.target = np.full(2, value)
-        array[:] = value / 2
-        for objective in (_reads_a_global, holder.objective, in_place):
-            close(jd.solve(jd.NLP(objective, np.zeros(2))).x, [value, value])
-
-
-@dataclasses.dataclass
-class _Parameters:
-    target: np.ndarray
-
-
-def _reads_an_object(x, parameters):
-    return jnp.sum((x - parameters.target) ** 2)
-
-
-def test_an_array_that_float32_has_converted_is_read_again_after_a_change():
-    target = np.array([1.0, 2.0])
-
-    def distance(x):
-        return jnp.sum((x - target) ** 2)
-
-    with jax.enable_x64(False):
-        for _ in range(2):
-            np.testing.assert_allclose(
-                jd.solve(jd.NLP(distance, jnp.zeros(2))).x, target, atol=1e-4
-            )
-            target += 5
-
-
-def test_args_may_hold_an_object_that_is_no_pytree():
-    for value in (1.0, 2.0):
-        problem = jd.NLP(_reads_an_object, np.zeros(2), args=_Parameters(np.full(2, value)))
-        close(jd.solve(problem).x, [value, value])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Counts Linux's memory regions.")

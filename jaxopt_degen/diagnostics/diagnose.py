@@ -6,11 +6,10 @@ import numpy as np
 from jaxopt_degen.diagnostics.names import Names, row_names
 from jaxopt_degen.diagnostics.report import Report, listed
 from jaxopt_degen.problems.affine import AffineModel
-from jaxopt_degen.problems.base import Flattened, Problem
+from jaxopt_degen.problems.base import Flattened, Problem, flattening
 from jaxopt_degen.problems.layout import Packing
 from jaxopt_degen.problems.lcp import LCP
 from jaxopt_degen.solution import Solution
-from jaxopt_degen.solve import flattening
 from jaxopt_degen.status import Status
 
 # A solution whose error has grown by this factor, and beyond doubt, is that of another problem.

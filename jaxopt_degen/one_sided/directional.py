@@ -11,7 +11,7 @@ from jax import Array
 from jaxopt_degen.model import Model
 from jaxopt_degen.one_sided.cone import Cone, all_multipliers
 from jaxopt_degen.one_sided.ralph_dempe import one_sided
-from jaxopt_degen.problems.base import Problem, built
+from jaxopt_degen.problems.base import Problem, building
 from jaxopt_degen.problems.inputs import check_real
 from jaxopt_degen.problems.layout import ravel
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
@@ -19,7 +19,8 @@ from jaxopt_degen.solve import solve_one
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.status import Status
 from jaxopt_degen.tracing.compilation import quickly_compiled
-from jaxopt_degen.tracing.program import Program, trace
+from jaxopt_degen.tracing.conversions import copied
+from jaxopt_degen.tracing.program import Program
 from jaxopt_degen.trees import PyTree, max_abs
 
 # The solve aims at eps to the first power, since the error in x decides which rows are seen to tie.
@@ -59,12 +60,12 @@ def directional_derivative(
     if not callable(make_problem):
         raise TypeError("make_problem must be a function from param to a problem.")
     param, direction = _check_direction(param, direction)
-    build = trace(built, (make_problem,), param)
+    build = building(make_problem, param)
     model = build.outputs.model
     tol = float(np.finfo(model.x0.dtype).eps) ** _TOL_EXPONENT if tol is None else tol
     settings = check_settings(build.outputs, solver, tol, max_iter, 0.0, False, False)
-    inputs = _constant((build, param, direction))
-    return quickly_compiled(_derivative, model.is_tiny)(*inputs, as_pair(warm_start), settings)
+    inputs = copied((*_constant((build, param, direction)), as_pair(warm_start)))
+    return quickly_compiled(_derivative, model.is_tiny)(*inputs, settings)
 
 
 def _check_direction(param: PyTree, direction: PyTree) -> tuple[PyTree, list[Array | None]]:

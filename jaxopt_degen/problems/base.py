@@ -2,15 +2,20 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import jax
+from jax import Array
 
 from jaxopt_degen.model import Model
 from jaxopt_degen.problems.inputs import is_data
 from jaxopt_degen.problems.layout import Layout
+from jaxopt_degen.tracing.compilation import shape_of
+from jaxopt_degen.tracing.conversions import copied
 from jaxopt_degen.tracing.fingerprint import fingerprint
+from jaxopt_degen.tracing.program import CACHE_SIZE, Program, trace
 from jaxopt_degen.trees import PyTree, record, static
 
 
@@ -41,6 +46,12 @@ def combine(data: list[Any], skeleton: tuple[Any, ...]) -> PyTree:
     return jax.tree.unflatten(structure, [next(supply) if o is None else o.value for o in others])
 
 
+class Traced(Protocol):
+    """A problem as a pytree that holds no Python function, so that its structure says it all."""
+
+    def _flatten(self) -> tuple[Model, Layout]: ...
+
+
 class Problem(abc.ABC):
     """A pytree whose leaves are the numbers and arrays in the attributes named by `_fields`."""
 
@@ -53,6 +64,10 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def _flatten(self) -> tuple[Model, Layout]:
         """Check the shapes and the functions, and give the form that solvers take."""
+
+    def _traced(self) -> Traced:
+        """The same problem with its Python functions, if it has any, traced as they are now."""
+        return self
 
     def _to_leaves(self) -> tuple[list[Any], tuple[Any, ...]]:
         fields = [getattr(self, name) for name in self._fields]
@@ -84,13 +99,34 @@ class Flattened:
     kind: type[Problem] = static()
 
 
-def flatten(problem: Problem) -> Flattened:
-    return Flattened(*problem._flatten(), type(problem))
+def flattening(problem: Problem) -> tuple[Program, list[Array]]:
+    """The program that makes the `Flattened` problem of the problem's data, and those data.
 
-
-def built(make_problem: Callable[[PyTree], Problem], param: PyTree) -> Flattened:
-    """The problem that a user's function makes of a parameter."""
-    problem = make_problem(param)
+    The data are what the functions close over, and then the problem's own leaves.
+    """
     if not isinstance(problem, Problem):
-        raise TypeError(f"make_problem must return a problem, not a {type(problem).__name__}.")
-    return flatten(problem)
+        raise TypeError(f"problem must be one such as jd.NLP(...), not a {type(problem).__name__}.")
+    data, structure = jax.tree.flatten(problem._traced())
+    shapes, x64 = tuple(map(shape_of, data)), jax.config.read("jax_enable_x64")
+    return _flattening(type(problem), structure, shapes, x64), copied(data)
+
+
+@functools.lru_cache(CACHE_SIZE)
+def _flattening(kind: type[Problem], structure: Any, shapes: tuple[Any, ...], x64: bool) -> Program:
+    def flatten(data: list[Array]) -> Flattened:
+        return Flattened(*jax.tree.unflatten(structure, data)._flatten(), kind)
+
+    return trace(flatten, list(shapes))
+
+
+def building(make_problem: Callable[[PyTree], Problem], param: PyTree) -> Program:
+    """The program that makes the `Flattened` problem of a parameter like `param`."""
+
+    def build(param: PyTree) -> Flattened:
+        problem = make_problem(param)
+        if not isinstance(problem, Problem):
+            raise TypeError(f"make_problem must return a problem, not a {type(problem).__name__}.")
+        flatten, data = flattening(problem)
+        return flatten(data)
+
+    return trace(build, param)

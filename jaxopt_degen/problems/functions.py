@@ -1,7 +1,6 @@
 """Problems written as JAX functions: calling them, and saying what is wrong with them."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -26,6 +25,7 @@ from jaxopt_degen.problems.layout import Layout, Packing, ravel
 from jaxopt_degen.sparsity import checks
 from jaxopt_degen.sparsity.request import check_request
 from jaxopt_degen.sparsity.structure import Structure, choose
+from jaxopt_degen.tracing.compilation import shape_of
 from jaxopt_degen.tracing.program import Program, trace
 from jaxopt_degen.trees import PyTree, record, static
 
@@ -191,37 +191,70 @@ class FunctionProblem(Problem):
         raise NotImplementedError
 
     def _flatten(self) -> tuple[Model, Layout]:
-        dtype = working_dtype((self.x0, self.args))
-        x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self.x0)
-        packing = Packing.of(x0)
+        return self._traced()._flatten()
+
+    def _traced(self) -> "_Traced":
+        dtype, packing = working_dtype((self.x0, self.args)), Packing.of(self.x0)
         if packing.size == 0:
             raise ValueError("x0 is empty. Give a starting value for at least one unknown.")
-        main = getattr(self, self._fields[0])
-        leaves, skeleton = separate((main, self.eq, self.ineq, self.args))
-        data = [jnp.asarray(leaf, dtype if isinstance(leaf, float) else None) for leaf in leaves]
-        flat = ravel(x0, dtype)
-        program = trace(self._evaluate, (skeleton, packing), flat, data)
-        _, eq, ineq = map(Packing.of, program.outputs)
-        model = self._model(
-            x0=flat,
-            lb=flat_bound(self.lb, x0, dtype, "lb"),
-            ub=flat_bound(self.ub, x0, dtype, "ub"),
-            equalities=eq.size,
-            inequalities=ineq.size,
-            program=program,
-            data=data,
-        )
-        structure = choose(model, program.constants, self.sparsity)
-        return replace(model, structure=structure), Layout(packing, eq, ineq)
+        function = getattr(self, self._fields[0])
+        data, skeleton = separate((function, self.args, self.eq, self.ineq))
+        if dtype != jax.dtypes.canonicalize_dtype(float):
+            data = [dtype.type(leaf) if isinstance(leaf, float) else leaf for leaf in data]
 
-    @classmethod
-    def _evaluate(
-        cls, skeleton: tuple[Any, ...], packing: Packing, flat: Array, data: list[Array]
-    ) -> tuple[Array, PyTree, PyTree]:
-        main, eq, ineq, args = combine(data, skeleton)
-        x = packing.unpack(flat)
-        return (
-            cls._main_output(call(main, cls._fields[0], x, args), x, flat.dtype),
-            _rows(eq, "eq", x, args, flat.dtype),
-            _rows(ineq, "ineq", x, args, flat.dtype),
+        def evaluate(flat: Array, data: list[Array]) -> tuple[Array, PyTree, PyTree]:
+            main, args, eq, ineq = combine(data, skeleton)
+            x = packing.unpack(flat)
+            return (
+                self._main_output(call(main, self._fields[0], x, args), x, dtype),
+                _rows(eq, "eq", x, args, dtype),
+                _rows(ineq, "ineq", x, args, dtype),
+            )
+
+        vector = jax.ShapeDtypeStruct((packing.size,), dtype)
+        program = trace(evaluate, vector, data)
+        _, eq, ineq = map(Packing.of, program.outputs)
+        lb, ub = (None if bound is None else vector for bound in (self.lb, self.ub))
+        outline = self._model(vector, lb, ub, eq.size, ineq.size, program, [*map(shape_of, data)])  # type: ignore[arg-type]
+        own = len(separate(function)[0])
+        return _Traced(
+            program=program,
+            main_data=data[:own],
+            x0=self.x0,
+            other_data=data[own:],
+            lb=self.lb,
+            ub=self.ub,
+            kind=self._model,
+            dtype=dtype,
+            layout=Layout(packing, eq, ineq),
+            structure=choose(outline, program.constants, self.sparsity),
         )
+
+
+@record
+class _Traced:
+    """A `FunctionProblem` with a program for its functions, and its leaves in the same order."""
+
+    program: Program
+    main_data: list[Array]
+    x0: PyTree
+    other_data: list[Array]
+    lb: PyTree
+    ub: PyTree
+    kind: type[FunctionModel] = static()
+    dtype: np.dtype = static()
+    layout: Layout = static()
+    structure: Structure | str = static()
+
+    def _flatten(self) -> tuple[Model, Layout]:
+        model = self.kind(
+            x0=ravel(self.x0, self.dtype),
+            lb=flat_bound(self.lb, self.x0, self.dtype, "lb"),
+            ub=flat_bound(self.ub, self.x0, self.dtype, "ub"),
+            equalities=self.layout.eq.size,
+            inequalities=self.layout.ineq.size,
+            program=self.program,
+            data=[jnp.asarray(leaf) for leaf in self.main_data + self.other_data],
+            structure=self.structure,
+        )
+        return model, self.layout

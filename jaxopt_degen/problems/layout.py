@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_degen.model import Model, Point
@@ -31,7 +32,7 @@ class Packing:
     @classmethod
     def of(cls, tree: PyTree) -> Self:
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(leaf.shape for leaf in leaves))
+        return cls(structure, tuple(map(np.shape, leaves)))
 
     @property
     def size(self) -> int:

@@ -1,5 +1,6 @@
 """Check the arguments that state a problem to SciPy, and bring their many forms to one."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -16,6 +17,7 @@ from scipy.optimize import (
     NonlinearConstraint,
 )
 
+from jaxopt_degen.model import INFINITY
 from jaxopt_degen.problems.functions import check_function
 
 TRACED = (
@@ -93,6 +95,9 @@ def read_statement(
     for term in terms:
         check_function(term.function, term.name)
     box = None if bounds is None else _box(bounds, start.size)
+    for term in terms[1:]:
+        unmet.extend(_read_as_infinite(term.name, term.lb, term.ub))
+    unmet.extend(_read_as_infinite("bounds", *box) if box else ())
     return Statement(terms, start, box, not jax.config.read("jax_enable_x64"), unmet)
 
 
@@ -121,6 +126,17 @@ def _box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
         index = np.argmin(lb <= ub)
         raise ValueError(f"bounds leave x[{index}] no value: from {lb[index]} to {ub[index]}.")
     return lb, ub
+
+
+def _read_as_infinite(name: str, lb: Any, ub: Any) -> Iterator[str]:
+    """A warning, if a finite limit is so large that it will be dropped."""
+    with contextlib.suppress(TypeError, ValueError):  # Such limits get an error later.
+        limits = np.concatenate([np.ravel(lb), np.ravel(ub)]).astype(float)
+        for limit in limits[np.isfinite(limits) & (np.abs(limits) >= INFINITY)][:1]:
+            yield (
+                f"The limit {limit:g} of {name} is read as infinite, as is any of size "
+                f"{INFINITY:g} or more. Write np.inf for no limit, or change the units to keep it."
+            )
 
 
 def _limit(value: Any, absent: float) -> float:

@@ -32,7 +32,7 @@ class _Untraced:
 
 @record
 class _Function:
-    """A term as a function of `x` alone, equal from call to call so that its trace is reused.
+    """A term as a function of `x` alone.
 
     Attributes:
         args: None stands for each of `floats`.
@@ -220,8 +220,8 @@ def _traced(
         for term in statement.terms
     ]
     floats, structure = jax.tree.flatten(functions)
-    return functions, trace(_evaluate, (structure,), statement.x0, floats)
 
+    def evaluate(x: Array, floats: list[Array]) -> list[Array]:
+        return [function(x) for function in jax.tree.unflatten(structure, floats)]
 
-def _evaluate(structure: Any, x: Array, floats: list[Array]) -> list[Array]:
-    return [function(x) for function in jax.tree.unflatten(structure, floats)]
+    return functions, trace(evaluate, statement.x0, floats)

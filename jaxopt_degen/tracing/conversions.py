@@ -1,7 +1,8 @@
-"""Keep JAX's conversions of NumPy arrays from outliving a trace.
+"""Read NumPy arrays as they are now, whatever is written to them earlier or later.
 
 JAX converts a NumPy array to the precision of the moment, and reuses the result for as long as
-anything holds it: also once the array has been written to, or the precision has changed.
+anything holds it: also once the array has been written to, or the precision has changed. And a
+compiled call returns before it has read its NumPy arguments.
 """
 
 import gc
@@ -11,36 +12,30 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxopt_degen.trees import PyTree
 
+# Each conversion that a trace used, and the copy that stands in for it.
+_Copies = list[tuple[weakref.ref[np.ndarray], np.ndarray]]
 
-def detached(value: Any, originals: list[Any]) -> Any:
-    """A jaxpr, or a parameter of an equation, with copies in place of its NumPy constants.
-
-    Weak references to those that were replaced are added to `originals`.
-    """
-    count, result = len(originals), value
-    if isinstance(value, ClosedJaxpr):
-        originals.extend(weakref.ref(c) for c in value.consts if isinstance(c, np.ndarray))
-        constants = [c.copy() if isinstance(c, np.ndarray) else c for c in value.consts]
-        result = ClosedJaxpr(_with_equations_detached(value.jaxpr, originals), constants)
-    elif isinstance(value, Jaxpr):
-        result = _with_equations_detached(value, originals)
-    elif type(value) is tuple:
-        result = tuple(detached(item, originals) for item in value)
-    # JAX's own caches know a jaxpr by its identity.
-    return value if len(originals) == count else result
+# The array that each long-lived conversion was made from, if any, by the conversion's `id`.
+_sources: dict[int, weakref.ref[np.ndarray] | None] = {}
 
 
-def _with_equations_detached(jaxpr: Jaxpr, originals: list[Any]) -> Jaxpr:
-    return jaxpr.replace(
-        eqns=[
-            equation.replace(params={k: detached(v, originals) for k, v in equation.params.items()})
-            for equation in jaxpr.eqns
-        ]
-    )
+def copied(tree: PyTree) -> PyTree:
+    """`tree` with copies of its NumPy arrays, which the caller may then write to."""
+    return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def current_jaxpr(function: Callable[..., PyTree], *args: PyTree) -> tuple[ClosedJaxpr, PyTree]:
+    """The jaxpr of a call with copies of the present values of its constants, and its shapes."""
+    jaxpr, shapes, shared = _trace(function, args)
+    if not jax.config.read("jax_enable_x64"):  # Or else a conversion is a view.
+        for conversion, copy in shared:
+            if (source := _source(conversion())) is not None:
+                copy[...] = source
+    return jaxpr, shapes
 
 
 def call_in_isolation(function: Callable[..., jax.Array], *args: PyTree) -> jax.Array:
@@ -50,25 +45,78 @@ def call_in_isolation(function: Callable[..., jax.Array], *args: PyTree) -> jax.
     this call would get float32 data, and after, or the user's next would get float64.
     """
     try:
-        jaxpr, shared = _trace(function, args)
+        jaxpr, _, shared = _trace(function, args)
+        stale = bool(shared)
     except TypeError as error:
         if "32" not in str(error):  # JAX did not stumble over a conversion.
             raise
-        shared = True
-    if shared:
+        stale = True
+    if stale:
         _release()
-        jaxpr, shared = _trace(function, args)
+        jaxpr, _, shared = _trace(function, args)
     if shared:
         _release()
     return jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *jax.tree.leaves(args))[0]
 
 
-def _trace(function: Callable[..., jax.Array], args: PyTree) -> tuple[ClosedJaxpr, bool]:
-    """The jaxpr, and whether anything else holds a conversion that it used."""
-    originals: list[Any] = []
+def _trace(function: Callable[..., PyTree], args: PyTree) -> tuple[ClosedJaxpr, PyTree, _Copies]:
+    """The jaxpr, the shapes of its result, and the conversions that something else holds too."""
+    copies: _Copies = []
     # JAX keeps a trace for as long as its function lives.
-    jaxpr = detached(jax.make_jaxpr(lambda *args: function(*args))(*args), originals)
-    return jaxpr, any(original() is not None for original in originals)
+    jaxpr, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    jaxpr = _detached(jaxpr, copies)
+    return jaxpr, shapes, [pair for pair in copies if pair[0]() is not None]
+
+
+def _detached(value: Any, copies: _Copies) -> Any:
+    """A jaxpr, or any part of one, with copies in place of its NumPy constants."""
+    count = len(copies)
+    if isinstance(value, np.ndarray):
+        copies.append((weakref.ref(value), value.copy()))
+        return copies[-1][1]
+    parts: Any
+    if isinstance(value, Literal):
+        parts = _detached(value.val, copies)
+        return value if len(copies) == count else Literal(parts, value.aval)
+    if type(value) in (tuple, list):
+        parts = [_detached(item, copies) for item in value]
+        return value if len(copies) == count else type(value)(parts)
+    if isinstance(value, JaxprEqn):
+        parts = _detached([value.invars, *value.params.values()], copies)
+        params = dict(zip(value.params, parts[1:], strict=True))
+        return value if len(copies) == count else value.replace(invars=parts[0], params=params)
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        # JAX's own caches know a jaxpr by its identity, so one without constants is kept.
+        is_closed = isinstance(value, ClosedJaxpr)
+        inner = value.jaxpr if is_closed else value
+        parts = _detached([inner.eqns, inner.outvars, value.consts if is_closed else []], copies)
+        if len(copies) > count:
+            inner = inner.replace(eqns=parts[0], outvars=parts[1])
+            return ClosedJaxpr(inner, parts[2]) if is_closed else inner
+    return value
+
+
+def _source(conversion: np.ndarray | None) -> np.ndarray | None:
+    """The array of twice the precision that JAX made this one from, if there is one.
+
+    JAX refers to that array weakly, so it is among the weak references of the process.
+    """
+    if conversion is None:
+        return None
+    if id(conversion) not in _sources:
+        arrays = (ref() for ref in gc.get_objects() if type(ref) is weakref.ref)
+        found = next((weakref.ref(a) for a in arrays if _converts(a, conversion)), None)
+        _sources[id(conversion)] = found
+        weakref.finalize(conversion, _sources.pop, id(conversion), None)
+    source = _sources[id(conversion)]
+    return source and source()
+
+
+def _converts(array: Any, conversion: np.ndarray) -> bool:
+    alike = type(array) is np.ndarray and array.shape == conversion.shape
+    if not alike or array.dtype.kind != conversion.dtype.kind or array.dtype == conversion.dtype:
+        return False
+    return any(used() is conversion for used, _ in _trace(lambda: array, ())[2])
 
 
 def _release() -> None:

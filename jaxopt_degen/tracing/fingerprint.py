@@ -5,7 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+# A custom derivative may call others without end, as those of Bessel's functions do. They are
+# compared to this order.
+_HIGHEST_ORDER = 4
 
 
 class Identity:
@@ -21,20 +25,21 @@ class Identity:
         return isinstance(other, Identity) and other.target is self.target
 
 
-def fingerprint(value: Any) -> Hashable:
+def fingerprint(value: Any, rules: tuple[Hashable, ...] = ()) -> Hashable:
     """Describe a jaxpr, or a parameter of one of its equations.
 
-    What cannot be looked into, such as a callback or a custom derivative, compares by identity.
-    The worst that can follow is a needless compilation.
+    What cannot be looked into, such as a callback, compares by identity. The worst that can follow
+    is a needless compilation.
+
+    Args:
+        rules: The custom derivatives that `value` is part of.
     """
-    if isinstance(value, ClosedJaxpr):
-        return _equations(value.jaxpr), fingerprint(value.consts)
-    if isinstance(value, Jaxpr):
-        return _equations(value)
     if isinstance(value, tuple | list):
-        return tuple(fingerprint(item) for item in value)
-    if isinstance(value, jax.Array):
-        return Identity(value)
+        return tuple(fingerprint(item, rules) for item in value)
+    if isinstance(value, ClosedJaxpr):
+        return equations(value.jaxpr, rules), fingerprint(value.consts)
+    if isinstance(value, Jaxpr):
+        return equations(value, rules)
     if isinstance(value, np.ndarray | np.generic | float):
         array = np.asarray(value)
         return array.dtype, array.shape, array.tobytes()
@@ -42,10 +47,11 @@ def fingerprint(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return Identity(value)
-    return value
+    return Identity(value) if isinstance(value, jax.Array) else value
 
 
-def _equations(jaxpr: Jaxpr) -> Hashable:
+def equations(jaxpr: Jaxpr, rules: tuple[Hashable, ...] = ()) -> Hashable:
+    """Describe a jaxpr for any values of its constants."""
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     outputs = [var for equation in jaxpr.eqns for var in equation.outvars]
     number = {var: index for index, var in enumerate(inputs + outputs)}
@@ -54,7 +60,30 @@ def _equations(jaxpr: Jaxpr) -> Hashable:
         return (var.aval, fingerprint(var.val)) if isinstance(var, Literal) else number[var]
 
     body = tuple(
-        (eqn.primitive, tuple(map(atom, eqn.invars)), fingerprint(sorted(eqn.params.items())))
-        for eqn in jaxpr.eqns
+        (eqn.primitive, tuple(map(atom, eqn.invars)), _parameters(eqn, rules)) for eqn in jaxpr.eqns
     )
     return tuple(var.aval for var in inputs), body, tuple(map(atom, jaxpr.outvars))
+
+
+def _parameters(equation: JaxprEqn, rules: tuple[Hashable, ...]) -> Hashable:
+    params = dict(equation.params)
+    rule = params.pop("jvp_jaxpr_fun", None)
+    others = tuple((name, fingerprint(params[name], rules)) for name in sorted(params))
+    if rule is None:
+        return others
+    # JAX makes a new object of a `custom_jvp` in every trace, so the rule is traced and compared.
+    # Most rules call their own function, whose rule has then been seen.
+    this = others, rule.debug_info.func_src_info
+    if this in rules or len(rules) == _HIGHEST_ORDER:
+        return this
+    try:
+        moving = [False] * (len(equation.invars) - params["num_consts"])
+        jaxpr, constants, zeros = rule.call_wrapped(*moving)
+    except Exception:  # It is raised again if the rule is ever needed.
+        return others, Identity(rule)
+    values = [np.asarray(c) if _is_concrete(c) else c for c in constants]
+    return others, equations(jaxpr, (*rules, this)), fingerprint([values, zeros])
+
+
+def _is_concrete(constant: Any) -> bool:
+    return isinstance(constant.dtype, np.dtype) and not isinstance(constant, jax.core.Tracer)
