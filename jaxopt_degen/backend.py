@@ -29,7 +29,18 @@ class Backend:
 
 
 def backend(problem: Problem | None = None) -> Backend:
-    """Whether the CPU kernel is in use, and whether `problem` would be solved as a sparse one.
+    """Report whether the CPU kernel is in use, and whether a problem is solved as a sparse one.
+
+    Args:
+        problem: The problem to analyse, without solving it. If None, only the kernel is reported.
+
+    Returns:
+        A record of `kernel` (the instruction set of the CPU kernel), `sparse` and `factor_entries`
+        (the size of the sparse factor), each None where it does not apply. Print it for the
+        reasons.
+
+    Raises:
+        TypeError, ValueError, MemoryError: If `solve` would raise them because of the problem.
 
     Example:
         >>> problem = jd.NLP(lambda x: jnp.sum(jnp.diff(x) ** 2), jnp.zeros(200))

@@ -31,8 +31,14 @@ class ProjectionState(NamedTuple):
         status: The `Status` of the last projection, and `SOLVED` before the first.
         iterations: The steps that it took.
         failures: How many projections have failed so far.
-        multipliers: Those of the last projection. None for an absent kind of constraint.
+        multipliers: The multipliers of the last projection, with None for absent constraints.
         correction: What it added to the update. With the multipliers, it starts the next one.
+
+    Example:
+        >>> from jaxopt_degen.optax import project
+        >>> state = project(ineq=lambda w: w @ w - 1).init(jnp.zeros(2))
+        >>> print(state.status == jd.Status.SOLVED, state.failures)
+        True 0
     """
 
     status: Array
@@ -64,6 +70,15 @@ def project(
         eq, ineq, lb, ub, args, sparsity: As in `jd.NLP`, with the parameters as `x`. The keyword
             `constraint_args` of `update` replaces `args` for that step.
         solver, tol, max_iter, throw: As in `jd.solve`. The default solver is `StabilizedSQP`.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` whose state is a `ProjectionState`.
+
+    Raises:
+        ValueError: If no constraint or bound is given, or `update` is called without `params`. Both
+            `init` and `update` also pass on the errors of `jd.NLP` and `jd.solve`.
+        TypeError: From `init` and `update`, if a parameter is not a real float.
+        SolveError: From `update`, if `throw` is set and the projection fails.
 
     Example:
         >>> import optax

@@ -11,7 +11,14 @@ from jaxopt_degen.trees import PyTree, record
 
 
 class StepKind(enum.IntEnum):
-    """The kinds of step in `History.kind`."""
+    """The kinds of step in `History.kind`.
+
+    Example:
+        >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
+        >>> history = jd.solve(problem, max_iter=20, history=True).history
+        >>> jd.StepKind(int(history.kind[0])).name
+        'NONE'
+    """
 
     NONE = 0
     """No step: the start, or an entry after the last iteration."""
@@ -44,6 +51,20 @@ class Multipliers:
     At a solution `grad f + J_eq' eq + J_ineq' ineq - lower + upper = 0`, and the last three are
     nonnegative. An absent `eq` or `ineq` has an array of size 0, and an absent bound has zeros.
     In a warm start, a field that is left out counts as zeros.
+
+    Args:
+        eq, ineq: The multipliers of the constraints, in the structure of those functions' results.
+        lower, upper: The multipliers of the bounds, in the structure of `x`.
+
+    Raises:
+        TypeError: The solve raises it if a warm start holds anything but real numbers.
+        ValueError: The solve raises it if the shapes in a warm start do not fit the problem.
+
+    Example:
+        >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
+        >>> start = jnp.array([0.5, 0.5]), jd.Multipliers(eq=-1.0)
+        >>> print(jd.solve(problem, warm_start=start).multipliers.eq.round(3))
+        -1.0
     """
 
     eq: PyTree = None
@@ -61,6 +82,11 @@ class Certificate:
             ever. After `INFEASIBLE` on an `LCP`, a direction within the bounds against which
             `Mx + q` points at every `x`. Its largest entry is 1.
         multipliers: After `INFEASIBLE`, weights that add the constraints up to a contradiction.
+
+    Example:
+        >>> solution = jd.solve(jd.LCP([[0.0, 0.0], [0.0, 1.0]], [-1.0, 2.0]))
+        >>> print(jd.Status(int(solution.status)).name, solution.certificate.direction.round(3))
+        INFEASIBLE [1. 0.]
     """
 
     direction: PyTree
@@ -78,6 +104,12 @@ class History:
         value: The objective.
         step_length: The fraction of the Newton step that was taken.
         kind: The `StepKind` of the step that led here.
+
+    Example:
+        >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
+        >>> history = jd.solve(problem, max_iter=20, history=True).history
+        >>> print(history.residual.shape, history.residual[-1])
+        (21,) nan
     """
 
     residual: Array
@@ -92,8 +124,15 @@ class Summary:
 
     Attributes:
         counts: The number of problems for every `Status`, zeros included.
-        median_iterations, most_iterations: Over all problems; 0 if there are none.
-        largest_residual: Over the problems that were solved; 0 if none was.
+        median_iterations, most_iterations: The median and the maximum over all problems, or 0.
+        largest_residual: The largest residual of the problems that were solved, or 0 if none was.
+
+    Example:
+        >>> def make_problem(p):
+        ...     return jd.NLP(lambda x: (x - p) ** 2, 0.0, ub=2.0)
+        >>> batch = jd.sweep(make_problem, jnp.array([1.0, 3.0]))
+        >>> print(batch.summary().counts[jd.Status.SOLVED])
+        2
     """
 
     counts: dict[Status, int]
@@ -129,6 +168,12 @@ class Solution:
         residual: The error in the optimality conditions of the problem as it was written.
         history: A `History` if one was asked for, else None.
         certificate: A `Certificate` from the path-following solvers, and None from the others.
+
+    Example:
+        >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
+        >>> solution = jd.solve(problem)
+        >>> print(solution.success, solution.x.round(3), solution.value.round(3))
+        True [0.5 0.5] 0.5
     """
 
     x: PyTree
@@ -143,11 +188,35 @@ class Solution:
 
     @property
     def message(self) -> str:
-        """The status in words. For a batch, a line for each status that occurs. Not under `jit`."""
+        """Put the status into words.
+
+        Returns:
+            The name and the `Status.message` of each status that occurs, one on each line.
+
+        Raises:
+            TypeError: If the status is traced, as under `jit`.
+
+        Example:
+            >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
+            >>> jd.solve(problem).message
+            'SOLVED: The optimality conditions hold to the tolerance.'
+        """
         return describe(np.asarray(self.status))
 
     def summary(self) -> Summary:
-        """The counts by status, over all batch axes. Not under `jit`."""
+        """Count the problems by status, over all batch axes.
+
+        Returns:
+            A `Summary`, which prints as a table.
+
+        Raises:
+            TypeError: If the solution is traced, as under `jit`.
+
+        Example:
+            >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
+            >>> jd.solve(problem).summary().counts[jd.Status.SOLVED]
+            1
+        """
         status, iterations = np.asarray(self.status), np.asarray(self.iterations)
         return Summary(
             {code: int(np.count_nonzero(status == code)) for code in Status},

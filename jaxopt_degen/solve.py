@@ -36,11 +36,11 @@ def solve(
     verbose: bool = False,
     throw: bool = False,
 ) -> Solution:
-    """Solve a problem. Works under `jit`, `vmap`, and differentiation of any mode and order.
+    """Solve a problem. This works under `jit`, `vmap`, and differentiation of any mode and order.
 
     Args:
-        problem: What to solve.
-        solver: How. By default, the solver best suited to the type of problem.
+        problem: An `NLP`, `QP`, `LP`, `LCP` or `VI`.
+        solver: The algorithm. The default is the one best suited to the type of problem.
         tol: The error to reach: by default 1e-8 in float64 and 1e-5 in float32. Where roundoff
             prevents that, a solve still succeeds with an error of up to `100 * tol`.
         max_iter: The most steps to take.
@@ -50,6 +50,17 @@ def solve(
         history: Record every iteration in `Solution.history`.
         verbose: Print a line for every iteration.
         throw: Raise `SolveError` on failure, rather than return the best point found.
+
+    Returns:
+        A `Solution`. Check its `success` or `status`, since by default a failure raises nothing.
+
+    Raises:
+        TypeError: If an argument has the wrong type, the solver does not take this type of problem,
+            a function cannot be traced, or `max_iter` is traced and `history` is set.
+        ValueError: If `tol`, `max_iter` or `smoothing` is out of range, or the shapes in the
+            problem or the warm start do not agree.
+        MemoryError: If the factorization would exceed the memory limit.
+        SolveError: If `throw` is set and the solve fails.
 
     Example:
         >>> def nearest(p):

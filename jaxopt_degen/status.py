@@ -10,7 +10,22 @@ PROMISE = 100.0
 
 
 class Status(enum.IntEnum):
-    """Why a solve stopped. Compare with `Solution.status`, which is an integer array."""
+    """Why a solve stopped. Compare with `Solution.status`, which is an integer array.
+
+    Attributes:
+        SOLVED: The optimality conditions hold to the tolerance.
+        MAX_ITER: The iteration limit was reached.
+        STALLED: No step makes progress, and the tolerance is not met.
+        INFEASIBLE: The constraints are violated, and the violation cannot be reduced locally.
+        UNBOUNDED: The objective falls without limit over feasible points.
+        NONFINITE: A function or one of its derivatives is NaN or infinite.
+        INVALID: The data contradict the definition of the problem, as when `lb > ub`.
+
+    Example:
+        >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
+        >>> jd.Status(int(jd.solve(problem, max_iter=0).status)).name
+        'MAX_ITER'
+    """
 
     SOLVED = 0
     MAX_ITER = 1
@@ -22,7 +37,15 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """The cause, and what to try."""
+        """Explain this status.
+
+        Returns:
+            The cause of the status and, for a failure, what to try.
+
+        Example:
+            >>> jd.Status.SOLVED.message
+            'The optimality conditions hold to the tolerance.'
+        """
         return _MESSAGES[self]
 
 
@@ -60,4 +83,15 @@ _MESSAGES = {
 
 
 class SolveError(RuntimeError):
-    """A solve with `throw=True` did not succeed."""
+    """A solve with `throw=True` did not succeed.
+
+    Its text is `Solution.message`. Under `jit`, that text arrives in a JAX runtime error instead.
+
+    Example:
+        >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
+        >>> try:
+        ...     jd.solve(problem, max_iter=0, throw=True)
+        ... except jd.SolveError as error:
+        ...     print(str(error).split(".")[0])
+        MAX_ITER: The iteration limit was reached
+    """

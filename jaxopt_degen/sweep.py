@@ -42,12 +42,13 @@ def sweep(
 
     Each problem gets its own status, and one that fails changes no other. It uses every core and
     device, and under `jax.distributed` every host. It also works under `jit`, `vmap` and
-    differentiation. The keyword arguments not described here are those of `solve`.
+    differentiation.
 
     Args:
         make_problem: A JAX-traceable function from one slice of `params` to a problem.
         params: A pytree of arrays whose leading axes have the same length. NumPy's arrays and
             memory maps go to the devices a chunk at a time.
+        solver, tol, max_iter, smoothing, history, throw: As in `solve`.
         warm_start: One start for each problem, such as the result of an earlier sweep. With
             `path`, a single start for the first problem.
         path: Solve in order, each problem from the last solution found, and from its own `x0` if
@@ -59,6 +60,15 @@ def sweep(
 
     Returns:
         A `Solution` whose arrays have that leading axis.
+
+    Raises:
+        TypeError: If `make_problem` is not a function that returns a problem, `path` is not a
+            boolean or `devices` is not a list of devices, and as in `solve`.
+        ValueError: If the arrays in `params` and `warm_start` do not share a leading axis, the
+            devices cannot be used together or the hosts were given different sweeps, and as in
+            `solve`.
+        MemoryError: As in `solve`.
+        SolveError: If `throw` is set and any problem fails.
 
     Example:
         >>> def make_problem(p):

@@ -41,7 +41,16 @@ RESULTS = (
     jd.Report,
     MODULES["optax"].ProjectionState,
 )
-WITH_EXAMPLES = [name for name, value in PUBLIC.items() if ">>>" in (value.__doc__ or "")]
+DOCUMENTED = PUBLIC | {
+    f"{name}.{attribute}": getattr(member, "fget", member)
+    for name, value in PUBLIC.items()
+    if isinstance(value, type)
+    for attribute, member in vars(value).items()
+    if not attribute.startswith("_")
+    and (inspect.isfunction(member) or isinstance(member, property))
+}
+SECTION = re.compile(r"^(\w+):\n((?:    .*\n?)+)", re.MULTILINE)
+ENTRY = re.compile(r"^    (\w+(?:, \w+)*):", re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -52,11 +61,51 @@ def test_the_code_on_a_page_runs(page):
             exec(compile(block, str(page), "exec", dont_inherit=True), namespace)
 
 
-@pytest.mark.parametrize("name", WITH_EXAMPLES)
+@pytest.mark.parametrize("name", DOCUMENTED)
 def test_the_example_in_a_docstring_prints_what_it_shows(name):
     names = {"jax": jax, "jnp": jnp, "jd": jd}
-    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(DOCUMENTED[name].__doc__, names, name, None, 0)
     assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def sections(value):
+    return dict(SECTION.findall(inspect.cleandoc(value.__doc__)))
+
+
+def entries(section):
+    return sorted(name for names in ENTRY.findall(section) for name in names.split(", "))
+
+
+def fields(result):
+    return getattr(result, "_fields", None) or [f.name for f in dataclasses.fields(result)]
+
+
+def parameters(value):
+    """What a user passes, which is nothing for a result, an enum or an error."""
+    if value in RESULTS or (isinstance(value, type) and issubclass(value, enum.Enum | Exception)):
+        return []
+    return [name for name in inspect.signature(value).parameters if name != "self"]
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_a_docstring_has_the_sections_of_its_kind(name):
+    value, wanted = DOCUMENTED[name], {"Example"}
+    if parameters(value):
+        wanted |= {"Args", "Raises"}
+    if inspect.isfunction(value):
+        wanted.add("Returns")
+    if value in RESULTS:
+        wanted.add("Attributes")
+    assert wanted <= sections(value).keys()
+    assert ">>>" in sections(value)["Example"]
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_a_docstring_names_exactly_the_parameters_and_the_fields(name):
+    value = DOCUMENTED[name]
+    assert entries(sections(value).get("Args", "")) == sorted(parameters(value))
+    if value in RESULTS:
+        assert entries(sections(value)["Attributes"]) == sorted(fields(value))
 
 
 def form(value):
@@ -66,8 +115,7 @@ def form(value):
     if isinstance(value, type) and issubclass(value, Exception):
         return ""
     if value in RESULTS:
-        fields = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-        members = dict.fromkeys([*fields, *vars(value)])
+        members = dict.fromkeys([*fields(value), *vars(value)])
         return ": " + ", ".join(name for name in members if not name.startswith("_"))
     signature = inspect.signature(value)
     bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]

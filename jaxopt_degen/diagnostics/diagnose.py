@@ -22,6 +22,17 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
 
     It runs on the host, for one problem at a time, and so not under `jit`, `vmap` or `grad`.
 
+    Args:
+        problem: The problem, with the data that it was solved with.
+        solution: The result of `solve`, whether it succeeded or not.
+
+    Returns:
+        A `Report`, which prints as a table followed by advice.
+
+    Raises:
+        TypeError: If an argument has the wrong type or holds traced values.
+        ValueError: If `solution` is a batch, or belongs to another problem.
+
     Example:
         >>> twice = jd.QP(jnp.eye(2), [-1.0, -2.0], A=[[1.0, 1.0], [2.0, 2.0]], b=[2.0, 4.0])
         >>> report = jd.diagnose(twice, jd.solve(twice))

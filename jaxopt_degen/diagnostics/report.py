@@ -31,7 +31,7 @@ class Report:
     the names that reach them in the user's pytrees, such as `ineq["obstacle"][7]` or `lb[0]`.
 
     Attributes:
-        status: That of the solution.
+        status: The `Status` of the solution.
         licq: Whether the gradients of the active rows are independent.
         mfcq: Whether the Mangasarian-Fromovitz qualification holds, so that the multipliers exist
             and are bounded.
@@ -43,7 +43,7 @@ class Report:
         multipliers_diverge: Whether the solution has no multipliers, so that the solver's grow.
         active: The equalities, and the inequalities and bounds that hold with equality.
         weakly_active: The active inequalities on which no multiplier is positive.
-        rank: That of the gradients of the active rows.
+        rank: The rank of the gradients of the active rows.
         dependent: The groups of active rows that depend on one another.
         nearly_dependent: The groups that are too close to dependent for a reliable derivative.
         multiplier_ranges: The least and the greatest value of each multiplier that is not unique.
@@ -52,6 +52,12 @@ class Report:
         conflict: For an infeasible problem, rows that cannot hold together.
         findings: What all this means and what to do about it, in words.
         skipped: What was not examined, and why.
+
+    Example:
+        >>> twice = jd.QP(jnp.eye(2), [-1.0, -2.0], A=[[1.0, 1.0], [2.0, 2.0]], b=[2.0, 4.0])
+        >>> report = jd.diagnose(twice, jd.solve(twice))
+        >>> report.active, report.licq, report.unique
+        (('eq[0]', 'eq[1]'), False, True)
     """
 
     status: Status

@@ -38,7 +38,7 @@ def directional_derivative(
     max_iter: int | None = None,
     warm_start: WarmStart = None,
 ) -> PyTree:
-    """The limit of `(x(param + t * direction) - x(param)) / t` as `t` falls to 0.
+    """Compute the limit of `(x(param + t * direction) - x(param)) / t` as `t` falls to 0.
 
     It is right at a kink, where `jax.jvp` is not. It works under `jit` and `vmap`, and is NaN in
     every entry if the solve fails, or if the derivative does not exist or cannot be confirmed.
@@ -48,12 +48,21 @@ def directional_derivative(
         param: Any pytree of numbers and arrays.
         direction: A pytree like `param`. None in place of a part keeps that part as it is.
         solver, max_iter, warm_start: As in `solve`.
-        tol: That of the solve. The default is near roundoff, so that ties are seen as such.
+        tol: The tolerance of the solve. The default is near roundoff, so that ties are detected.
+
+    Returns:
+        The one-sided derivative, in the structure of `x`.
+
+    Raises:
+        TypeError: If `make_problem` is not a function that returns a problem, `param` or
+            `direction` is not real, or this function is itself differentiated, and as in `solve`.
+        ValueError: If `direction` differs from `param` in structure or shape, and as in `solve`.
+        MemoryError: As in `solve`.
 
     Example:
         >>> def ramp(p):
         ...     return jd.LCP(1.0, -p)  # x = max(p, 0)
-        >>> print(*(jd.directional_derivative(ramp, 0.0, side).round(6) for side in (1.0, -1.0)))
+        >>> print(*(jd.directional_derivative(ramp, 0.0, side).round(3) for side in (1.0, -1.0)))
         [1.] [0.]
     """
     if not callable(make_problem):

@@ -41,6 +41,21 @@ def convergence(
     Args:
         solutions: Results of `solve(..., history=True)`. The keys of a dict become the titles.
         axes: One matplotlib `Axes` for each. By default, a new figure with shared scales.
+
+    Returns:
+        The matplotlib `Figure` that holds the axes.
+
+    Raises:
+        TypeError: If `solutions` holds anything but a `Solution`.
+        ValueError: If `solutions` is empty, one of them is a batch or has no history, or the number
+            of `axes` is wrong.
+        ImportError: If matplotlib is not installed.
+
+    Example:
+        >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
+        >>> figure = jd.plot.convergence(jd.solve(problem, max_iter=20, history=True))
+        >>> figure.axes[0].get_ylabel()
+        'residual'
     """
     if isinstance(solutions, Mapping):
         named = [(f"{canvas.literal(name)}\n", one) for name, one in solutions.items()]

@@ -56,6 +56,23 @@ def sweep(params: PyTree, solution: Solution, *, axes: Any = None) -> "Figure":
             two numbers in it may vary. They are the axes, named by their paths.
         solution: The result of `jd.sweep` or of `vmap`.
         axes: Two matplotlib `Axes`. By default, a new figure.
+
+    Returns:
+        The matplotlib `Figure` that holds the axes.
+
+    Raises:
+        TypeError: If `solution` is not a `Solution`.
+        ValueError: If `solution` is not a batch of at least one problem, `params` does not match
+            it, more than two numbers vary, or there are not two `axes`.
+        ImportError: If matplotlib is not installed.
+
+    Example:
+        >>> def make_problem(p):
+        ...     return jd.NLP(lambda x: (x - p) ** 2, 0.0, ub=2.0)
+        >>> params = jnp.array([1.0, 3.0])
+        >>> figure = jd.plot.sweep(params, jd.sweep(make_problem, params))
+        >>> [panel.get_title() for panel in figure.axes]
+        ['status', 'iterations']
     """
     if not isinstance(solution, Solution):
         raise TypeError("Give the parameters and then the Solution: plot.sweep(params, solution).")

@@ -28,6 +28,11 @@ class LCP(Problem):
         lb, ub: Scalars or vectors. An unknown with neither bound makes its row an equation, as in
             the mixed LCP.
 
+    Raises:
+        TypeError: If `M` or `q` is None, or an argument is not a real array.
+        ValueError: If `M` is ragged. The solve raises it if `q` is empty or the shapes do not
+            agree.
+
     Example:
         >>> print(jd.solve(jd.LCP([[1.0, 1.0], [-1.0, 1.0]], [-1.0, 2.0])).x.round(3))
         [1. 0.]

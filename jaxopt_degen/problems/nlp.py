@@ -37,13 +37,19 @@ class NLP(FunctionProblem):
     traced values, and derivatives of the solution reach those.
 
     Args:
-        objective: Returns a scalar.
+        objective: A function that returns a scalar.
         x0: The start, any pytree of real arrays. It need not be feasible.
         args: Further arguments of every function. Anything but a tuple is one argument.
         eq, ineq: A function that returns any pytree, or a list or dict of such functions.
         lb, ub: Scalars or pytree prefixes of `x0`. Entries may be infinite or equal.
         sparsity: "auto" looks for a pattern in all but small problems, and uses it if that pays.
             "dense" and "sparse" overrule the choice, and a `Sparsity` gives the pattern.
+
+    Raises:
+        TypeError: If a function is not callable, or `x0` or a bound is not real. The solve raises
+            it if a function cannot be traced or does not return real numbers.
+        ValueError: If `sparsity` is none of the above. The solve raises it if `x0` is empty, the
+            objective is not a scalar, a bound does not fit `x0`, or "sparse" finds no pattern.
 
     Example:
         >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)

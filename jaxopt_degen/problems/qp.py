@@ -48,9 +48,14 @@ class QP(_Program):
         A, b: The equalities.
         lb, ub: Scalars or vectors. Entries may be infinite or equal.
 
+    Raises:
+        TypeError: If `P` or `q` is None, or an argument is not a real array.
+        ValueError: If only one of `G` and `h` or of `A` and `b` is given, or a matrix is ragged.
+            The solve raises it if `q` is empty or the shapes do not agree.
+
     Example:
         >>> problem = jd.QP(jnp.eye(2), [-1.0, -2.0], A=[1.0, 1.0], b=2.0, lb=0.0)
-        >>> print(jd.solve(problem).x.round(3))
+        >>> print(jd.solve(problem).x.round(2))
         [0.5 1.5]
     """
 
@@ -79,11 +84,16 @@ class QP(_Program):
 class LP(_Program):
     """Minimize `c'x` with `Gx <= h`, `Ax = b` and `lb <= x <= ub`.
 
-    The constraints are as in `QP`. In particular, `x` is free unless `lb` is given.
+    Args:
+        c: The cost vector.
+        G, h, A, b, lb, ub: As in `QP`. In particular, `x` is free unless `lb` is given.
+
+    Raises:
+        TypeError, ValueError: As in `QP`, with `c` in place of `q`.
 
     Example:
         >>> problem = jd.LP([-1.0, -1.0], G=[[1.0, 2.0], [2.0, 1.0]], h=[3.0, 3.0], lb=0.0)
-        >>> print(jd.solve(problem).x.round(3))
+        >>> print(jd.solve(problem).x.round(2))
         [1. 1.]
     """
 

@@ -41,8 +41,12 @@ class VI(FunctionProblem):
     them only within the bounds.
 
     Args:
-        operator: Returns a pytree like `x`.
+        operator: A function that returns a pytree like `x`.
         x0, args, eq, ineq, lb, ub, sparsity: As in `NLP`.
+
+    Raises:
+        TypeError: As in `NLP`.
+        ValueError: As in `NLP`, except that the operator's result must match `x0`.
 
     Example:
         >>> def operator(x):

@@ -31,13 +31,16 @@ def minimize(
     options: Mapping[str, Any] | None = None,
     **more_options: Any,
 ) -> OptimizeResult:
-    """`scipy.optimize.minimize` for functions written with `jax.numpy`.
+    """Minimize a function written with `jax.numpy`, as `scipy.optimize.minimize` would.
 
     It computes in float64 whatever JAX's setting, and returns NumPy arrays. It can also be the
     `method` of SciPy's own function. Whatever it cannot honour gives an `OptimizeWarning`. For
     `jit`, `vmap` and `grad`, use `jd.solve`.
 
     Args:
+        fun: The objective `fun(x, *args)`, which returns a scalar.
+        x0: The start, a vector of real numbers.
+        args: Further arguments of `fun`.
         method: "SLSQP" runs `jd.StabilizedSQP`, and None or "trust-constr" `jd.InteriorPoint`.
             Either solver may also be given itself.
         jac, hess, hessp: Not needed, since JAX differentiates `fun`. Functions given here or in a
@@ -50,6 +53,17 @@ def minimize(
         options: `maxiter`, `disp`, `verbose`, `iprint`, `return_all` and the tolerances, and also
             `solver` and `sparsity`.
         more_options: The same, as SciPy passes them to a `method`.
+
+    Returns:
+        An `OptimizeResult` with SciPy's usual fields, and also `residual` and `multipliers`. Its
+        `status` is the code of a `jd.Status`, unless the callback stopped the solve.
+
+    Raises:
+        TypeError: If `x0`, a constraint or `callback` has the wrong type, a function cannot be
+            traced, or the call is made under a JAX transformation.
+        ValueError: If the method is unknown, an option is out of range, `fun` does not return a
+            scalar, or `x0`, the bounds or the constraints are malformed.
+        MemoryError: As in `jd.solve`.
 
     Example:
         >>> from jaxopt_degen.scipy import minimize

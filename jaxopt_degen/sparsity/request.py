@@ -20,9 +20,13 @@ class Sparsity:
     A pattern that lacks an entry which is nonzero at the last iterate gives `Status.INVALID`.
 
     Args:
-        jacobian: That of `eq` above that of `ineq`.
-        hessian: That of the objective and all constraints together; one triangle is enough. For a
+        jacobian: The pattern of the Jacobian, with the rows of `eq` above those of `ineq`.
+        hessian: The pattern of the Hessian of the Lagrangian; one triangle is enough. For a
             `VI`, the operator's whole Jacobian takes the place of the objective's Hessian.
+
+    Raises:
+        TypeError: If a pattern is traced.
+        ValueError: If a pattern is not a matrix. The solve raises it if a shape does not fit.
 
     Example:
         >>> sparsity = jd.Sparsity(hessian=jnp.eye(3))

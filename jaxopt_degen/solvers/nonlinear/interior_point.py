@@ -45,10 +45,13 @@ class InteriorPoint(Solver):
         globalize: Reach that region from any start, with scaling, a barrier, a filter line search
             and feasibility restoration. If False, run the paper's Algorithm 3.1 alone.
 
+    Raises:
+        TypeError: The solve raises it if the problem is not an `NLP`, a `QP` or an `LP`.
+
     Example:
-        >>> problem = jd.NLP(lambda x: x[0], jnp.ones(2), ineq=lambda x: x @ x - 4)
-        >>> print(jd.solve(problem, jd.InteriorPoint()).value.round(3))
-        -2.0
+        >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
+        >>> print(jd.solve(problem, jd.InteriorPoint()).x.round(3))
+        [0.5 0.5]
     """
 
     globalize: bool = static(default=True)

@@ -31,10 +31,13 @@ class StabilizedSQP(Solver):
         stabilize: If False, leave out the proximal term. That is plain SQP, which can lose
             quadratic convergence on degenerate problems, and is here for comparison.
 
+    Raises:
+        TypeError: The solve raises it if the problem is not an `NLP`, a `QP` or an `LP`.
+
     Example:
-        >>> problem = jd.NLP(lambda x: x[0], jnp.ones(2), ineq=lambda x: x @ x - 4)
-        >>> print(jd.solve(problem, jd.StabilizedSQP()).value.round(3))
-        -2.0
+        >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
+        >>> print(jd.solve(problem, jd.StabilizedSQP()).x.round(3))
+        [0.5 0.5]
     """
 
     globalize: bool = static(default=True)

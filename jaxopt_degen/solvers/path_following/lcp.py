@@ -79,6 +79,10 @@ class LCPPathFollowing(PathFollowing):
         solution_bound: A bound on every slack and multiplier of some solution. If given, the start
             is the paper's (14, 18), from which the number of iterations is polynomial.
 
+    Raises:
+        TypeError: The solve raises it if the problem is not an `LCP`, a `QP` or an `LP`.
+        ValueError: If `solution_bound` is neither None nor a finite positive number.
+
     Example:
         >>> problem = jd.LCP([[2.0, 1.0], [1.0, 2.0]], [-3.0, -3.0])
         >>> solver = jd.LCPPathFollowing(accelerate=False, solution_bound=10.0)

@@ -105,6 +105,9 @@ class VIPathFollowing(PathFollowing):
         accelerate: Scale the functions, and try Mehrotra's corrected direction before the paper's
             safe step. Without it the iterates are exactly the paper's.
 
+    Raises:
+        TypeError: The solve raises it if the problem is not a `VI` or an `NLP`.
+
     Example:
         >>> problem = jd.NLP(lambda x: x.sum(), jnp.zeros(2), ineq=lambda x: x @ x - 2)
         >>> print(jd.solve(problem, jd.VIPathFollowing()).x.round(3))
