@@ -27,6 +27,7 @@ def _leftmost_point(shift: Array) -> jd.NLP:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
+    print(f"Back end: {jd.backend()}\n")
 
     print("Minimize z[0] over two discs that touch at the solution, (0, 0).\n")
     solution = jd.solve(_leftmost_point(jnp.zeros(2)), tol=1e-12, verbose=True, throw=True)

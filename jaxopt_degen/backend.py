@@ -49,7 +49,9 @@ def backend(problem: Problem | None = None) -> Backend:
     platform = jax.default_backend()
     absence = kernel.absence() if platform == "cpu" else f"the default device is a {platform}"
     instructions = None if absence else kernel.instruction_set()
-    lines = [f"JAX without the kernel: {absence}." if absence else f"CPU kernel, {instructions}."]
+    lines = [
+        f"JAX without the kernel, because {absence}." if absence else f"CPU kernel, {instructions}."
+    ]
     if problem is None:
         return Backend(instructions, None, None, tuple(lines))
     model = flattening(problem)[0].outputs.model

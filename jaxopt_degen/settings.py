@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_degen.linalg import kernel
 from jaxopt_degen.problems.base import Flattened, Problem
 from jaxopt_degen.problems.inputs import check_real, is_data
 from jaxopt_degen.solution import Multipliers, Solution
@@ -54,6 +55,7 @@ def check_settings(
     verbose: bool,
 ) -> Settings:
     """The settings for a problem, of which only the shapes need be known."""
+    kernel.warn_if_absent()
     solver = _choose_solver(solver, problem.kind)
     max_iter = _check_max_iter(solver._default_max_iter if max_iter is None else max_iter, history)
     loop = Loop(solver, max_iter + 1 if history else 0, bool(verbose))

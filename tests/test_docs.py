@@ -143,6 +143,7 @@ def test_every_link_between_pages_leads_somewhere():
 def test_the_tour_solves_sweeps_and_differentiates(capsys):
     runpy.run_module("jaxopt_degen", run_name="__main__")
     output = capsys.readouterr().out
+    assert f"Back end: {jd.backend()}" in output
     assert "stabilized" in output
     assert "10,000 solved" in output
     assert "[[1. 0.]\n [0. 1.]]" in output

@@ -2,6 +2,10 @@
 
 import concurrent.futures
 import functools
+import os
+import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -238,3 +242,32 @@ def test_no_index_array_makes_the_kernel_crash(name, data):
             jax.block_until_ready(call())
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             assert "jaxopt_degen's kernel" in str(error)
+
+
+def solving_twice(setting, prelude=""):
+    """What a new process says on its error stream."""
+    script = f"""
+import warnings
+warnings.simplefilter("always")
+import jax
+import jaxopt_degen as jd
+from jaxopt_degen.linalg import kernel
+{prelude}
+for size in (1, 2):
+    jax.eval_shape(lambda: jd.solve(jd.LP([1.0] * size, lb=0)))
+"""
+    environment = os.environ | {"JAXOPT_DEGEN_KERNEL": setting}
+    command = [sys.executable, "-c", script]
+    return subprocess.run(
+        command, env=environment, check=True, capture_output=True, text=True
+    ).stderr
+
+
+def test_the_first_solve_without_the_kernel_warns_with_the_cause_and_the_cure():
+    said = solving_twice("", "kernel.source_digest = lambda: -1")
+    assert said.count("runs without its CPU kernel") == 1
+    assert re.search("because it was (not )?built.*Install", said)
+
+
+def test_there_is_no_warning_where_the_kernel_is_switched_off():
+    assert "kernel" not in solving_twice("off")

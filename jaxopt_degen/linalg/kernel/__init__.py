@@ -2,9 +2,12 @@
 
 import ctypes
 import functools
+import hashlib
 import importlib.util
 import os
 import re
+import threading
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -17,6 +20,10 @@ _SETTING = "JAXOPT_DEGEN_KERNEL"
 
 # In the order of `InstructionSet` in lanes.h.
 _INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+
+_FOLDER = Path(__file__).parent
+
+_warned = threading.Event()
 
 
 @functools.cache
@@ -31,16 +38,25 @@ def _library() -> ctypes.CDLL | str:
         )
     spec = importlib.util.find_spec(f"{__name__}._native")
     if spec is None or spec.origin is None:
-        return f"it was not built in {Path(__file__).parent}; install with a C++17 compiler"
+        return (
+            f"it was not built in {_FOLDER}. Install a C++17 compiler, and then this package "
+            "again; pip's -v shows why a build fails"
+        )
     try:
         library = ctypes.CDLL(spec.origin)
     except OSError as error:
-        return f"it does not load: {error}"
-    if not hasattr(library, "instruction_names"):
-        return "it was built from older sources; install again"
+        return f"it does not load ({error}). Install this package again"
+    if not hasattr(library, "source_digest") or library.source_digest() != source_digest():
+        return "it was built from other sources. Install this package again"
     if library.interface_version() > _interface_version():
-        return "it was built for a newer jaxlib; install again"
+        return "it was built for a newer jaxlib. Install this package again"
     return library
+
+
+def source_digest() -> int:
+    """A number that changes with the C++ sources. setup.py builds it into the kernel."""
+    sources = sorted([*_FOLDER.glob("*.cc"), *_FOLDER.glob("*.h")])
+    return int(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:7], 16)
 
 
 def _interface_version() -> float:
@@ -60,6 +76,20 @@ def absence() -> str | None:
     """Why there is no kernel, or None if there is one."""
     library = _library()
     return library if isinstance(library, str) else None
+
+
+def warn_if_absent() -> None:
+    """Warn, once in a process, if a CPU has no kernel and the user has not switched it off."""
+    if _warned.is_set() or not absence() or os.environ.get(_SETTING) == "off":
+        return
+    if jax.default_backend() == "cpu":
+        _warned.set()
+        warnings.warn(
+            "jaxopt_degen runs without its CPU kernel, and so several times more slowly, because "
+            f"{absence()}. Set {_SETTING}=off to go without it and without this warning.",
+            RuntimeWarning,
+            stacklevel=4,  # The user's call of solve or sweep.
+        )
 
 
 @functools.cache

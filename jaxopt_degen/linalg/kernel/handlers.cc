@@ -103,22 +103,10 @@ ffi::Error run_program(Integers header, Integers code, Integers tables, ffi::Rem
   EXPORT XLA_FFI_Error* name(XLA_FFI_CallFrame*);            \
   XLA_FFI_DEFINE_HANDLER_SYMBOL(                             \
       name, degen::handle<degen::Job>,                       \
-      ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<int64_t>("lanes"))
+      ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<int64_t>("lanes"));
 
-HANDLER(dense_times, DenseProduct<false>);
-HANDLER(dense_transpose_times, DenseProduct<true>);
-HANDLER(dense_condense, DenseCondense);
-HANDLER(dense_ldl, DenseLdl);
-HANDLER(dense_ldl_solve, DenseLdlSolve);
-HANDLER(dense_lu, DenseLu);
-HANDLER(dense_lu_solve, DenseLuSolve);
-HANDLER(sparse_times, SparseProduct<false>);
-HANDLER(sparse_transpose_times, SparseProduct<true>);
-HANDLER(sparse_row_norms, SparseRowNorms);
-HANDLER(take, Take);
-HANDLER(sparse_ldl, SparseFactor<true>);
-HANDLER(sparse_ldu, SparseFactor<false>);
-HANDLER(sparse_solve, SparseSolve);
+FACTORING_JOBS(HANDLER)
+PRODUCT_JOBS(HANDLER)
 
 #define MACHINE(name, T)                                                             \
   EXPORT XLA_FFI_Error* name(XLA_FFI_CallFrame*);                                    \
@@ -134,6 +122,8 @@ EXPORT const char* instruction_names() { return degen::kOpNames; }
 EXPORT const char* job_names() { return degen::kJobNames; }
 
 EXPORT int instruction_set() { return static_cast<int>(degen::instruction_set()); }
+
+EXPORT int source_digest() { return SOURCE_DIGEST; }
 
 // The version of the headers that this was built with. An older XLA refuses it.
 EXPORT int interface_version() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_API_MINOR; }

@@ -151,26 +151,18 @@ inline InstructionSet instruction_set() {
   return chosen;
 }
 
-#ifdef __x86_64__
-template <class T, class Work>
-__attribute__((target("avx512f,avx512dq,fma"))) void with_avx512(const Work& work) {
-  work.template run<T, 64 / sizeof(T)>();
-}
+// Calls `work.run<T, W>` with the vectors of this instruction set. It is defined in target.cc.
+template <InstructionSet, class T, class Work>
+void run_with(const Work& work);
 
-template <class T, class Work>
-__attribute__((target("avx2,fma"))) void with_avx2(const Work& work) {
-  work.template run<T, 32 / sizeof(T)>();
-}
-#endif
-
-// Call `work.run<T, W>` with the widest vectors that there are.
+// The same, with the widest vectors that there are.
 template <class T, class Work>
 void widest(const Work& work) {
 #ifdef __x86_64__
-  if (instruction_set() == InstructionSet::kAvx512) return with_avx512<T>(work);
-  if (instruction_set() == InstructionSet::kAvx2) return with_avx2<T>(work);
+  if (instruction_set() == InstructionSet::kAvx512) return run_with<InstructionSet::kAvx512, T>(work);
+  if (instruction_set() == InstructionSet::kAvx2) return run_with<InstructionSet::kAvx2, T>(work);
 #endif
-  work.template run<T, 16 / sizeof(T)>();
+  run_with<InstructionSet::kBaseline, T>(work);
 }
 
 // Call `job.run` on every problem.

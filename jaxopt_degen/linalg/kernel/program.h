@@ -12,12 +12,20 @@
 
 namespace degen {
 
-// The jobs that a program can run.
-#define JOBS(X)                                                                              \
+#define FACTORING_JOBS(X)                                                                    \
   X(dense_condense, DenseCondense) X(dense_ldl, DenseLdl) X(dense_ldl_solve, DenseLdlSolve)  \
   X(dense_lu, DenseLu) X(dense_lu_solve, DenseLuSolve) X(sparse_ldl, SparseFactor<true>)     \
-  X(sparse_ldu, SparseFactor<false>) X(sparse_solve, SparseSolve) X(gather, Gather)          \
-  X(scatter, Scatter<false>) X(scatter_add, Scatter<true>)
+  X(sparse_ldu, SparseFactor<false>) X(sparse_solve, SparseSolve)
+
+#define INDEXING_JOBS(X) X(gather, Gather) X(scatter, Scatter<false>) X(scatter_add, Scatter<true>)
+
+#define PRODUCT_JOBS(X)                                                                      \
+  X(dense_times, DenseProduct<false>) X(dense_transpose_times, DenseProduct<true>)           \
+  X(sparse_times, SparseProduct<false>) X(sparse_transpose_times, SparseProduct<true>)       \
+  X(sparse_row_norms, SparseRowNorms) X(take, Take)
+
+// The jobs that a program can run. It does products with its own instructions.
+#define JOBS(X) FACTORING_JOBS(X) INDEXING_JOBS(X)
 
 enum class JobKind : Index { JOBS(ENUMERATOR) };
 constexpr const char* kJobNames = JOBS(NAME);
