@@ -10,7 +10,7 @@ from pathlib import Path
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-FOLDER = Path("jaxopt_degen/linalg/kernel")
+FOLDER = Path("jaxopt_degen/native")
 SOURCES = sorted([*FOLDER.glob("*.cc"), *FOLDER.glob("*.h")])
 
 # The loader computes the same, and refuses a kernel that was built from other sources.
@@ -47,7 +47,7 @@ class BuildKernel(build_ext):
 
 
 kernel = Extension(
-    "jaxopt_degen.linalg.kernel._native",
+    "jaxopt_degen.native._native",
     sources=[(FOLDER / "handlers.cc").as_posix()],
     depends=[path.as_posix() for path in SOURCES],
     define_macros=[("SOURCE_DIGEST", f"0x{DIGEST}")],

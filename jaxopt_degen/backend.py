@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 
-from jaxopt_degen.linalg import kernel
+from jaxopt_degen.native import kernel
 from jaxopt_degen.problems.base import Problem, flattening
 
 

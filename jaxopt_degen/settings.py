@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_degen.linalg import kernel
+from jaxopt_degen.native import kernel
 from jaxopt_degen.problems.base import Flattened, Problem
 from jaxopt_degen.problems.inputs import check_real, is_data
 from jaxopt_degen.solution import Multipliers, Solution

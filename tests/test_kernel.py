@@ -16,10 +16,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxopt_degen.linalg import dense_operations as dense
-from jaxopt_degen.linalg import kernel
 from jaxopt_degen.linalg.sparse import operations as sparse
 from jaxopt_degen.linalg.sparse.analysis import analyse
 from jaxopt_degen.linalg.sparse.pattern import Pattern
+from jaxopt_degen.native import kernel
 
 needs_kernel = pytest.mark.skipif(bool(kernel.absence()), reason=f"no kernel: {kernel.absence()}")
 
@@ -251,7 +251,7 @@ import warnings
 warnings.simplefilter("always")
 import jax
 import jaxopt_degen as jd
-from jaxopt_degen.linalg import kernel
+from jaxopt_degen.native import kernel
 {prelude}
 for size in (1, 2):
     jax.eval_shape(lambda: jd.solve(jd.LP([1.0] * size, lb=0)))

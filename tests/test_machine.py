@@ -15,11 +15,11 @@ from numpy.testing import assert_allclose
 
 import jaxopt_degen as jd
 from benchmarks.problems.sweeps import SWEEPS
-from jaxopt_degen import machine
-from jaxopt_degen.linalg import kernel
-from jaxopt_degen.machine import translation
-from jaxopt_degen.machine.assembly import assemble
+from jaxopt_degen import vm
+from jaxopt_degen.native import kernel
 from jaxopt_degen.trees import power_of_two
+from jaxopt_degen.vm import translation
+from jaxopt_degen.vm.assembly import assemble
 
 pytestmark = pytest.mark.skipif(bool(kernel.absence()), reason="there is no kernel")
 
@@ -138,7 +138,7 @@ def data(count, dtype=np.float64):
 
 
 def in_machine(function):
-    return lambda x, k: machine.run(lambda x, k: (x, function(x, k)), x, k)[1]
+    return lambda x, k: vm.run(lambda x, k: (x, function(x, k)), x, k)[1]
 
 
 def runs_in_machine(function, *args):
@@ -194,7 +194,7 @@ def test_any_program_keeps_its_values_while_memory_is_reused(choices):
 
 def test_nested_batches_may_share_data_and_close_over_tracers():
     def product(a, b):
-        return machine.run(lambda a: a * jnp.sum(b), a)
+        return vm.run(lambda a: a * jnp.sum(b), a)
 
     x, _ = data(5)
     found = jax.vmap(jax.vmap(product, (0, None)), (None, 1))(x, x[:3])

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxopt_degen import machine
+from jaxopt_degen import vm
 from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.matrix import Jacobian
 from jaxopt_degen.linalg.saddle import Saddle
@@ -34,7 +34,7 @@ def _solved(store, symmetric, *arrays):
         system = Saddle(store(hessian), jacobian, kept, none, symmetric)
         return solve_singular(system, right, none[0], jnp.bool_(True))
 
-    return machine.run(solve, *arrays)
+    return vm.run(solve, *arrays)
 
 
 def draw(seed, rank, flat, symmetric, consistent):

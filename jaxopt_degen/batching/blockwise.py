@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxopt_degen import machine
+from jaxopt_degen import vm
 from jaxopt_degen.batching.lanes import Lanes
 from jaxopt_degen.batching.pool import choose_lanes
 from jaxopt_degen.linalg.dense import suits_kernel
@@ -72,7 +72,7 @@ def _run(function: _Function, axes: tuple[_Axis, ...], *args: PyTree) -> PyTree:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _in_machine(function: _Function, *args: PyTree) -> PyTree:
-    return machine.run(function, *args, batched=functools.partial(_in_blocks, function))
+    return vm.run(function, *args, batched=functools.partial(_in_blocks, function))
 
 
 def _in_blocks(function: _Function, count: int, varies: PyTree, args: PyTree) -> PyTree:

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxopt_degen.linalg import kernel
 from jaxopt_degen.linalg.dense_operations import Product
+from jaxopt_degen.native import kernel
 
 _ELEMENTWISE_NAMES = """
     shift_left shift_right_arithmetic

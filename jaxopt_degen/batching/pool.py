@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen import machine
+from jaxopt_degen import vm
 from jaxopt_degen.batching.lanes import Lanes
 from jaxopt_degen.linalg.dense import suits_kernel
 from jaxopt_degen.model import Model
@@ -53,7 +53,7 @@ def pooled(loop: Loop, task: Task) -> Outcome:
         nothing = blank(run)
         return lax.cond(task.max_iter == PADDING, lambda: nothing, run)
 
-    return machine.run(solve, task, batched=drain)
+    return vm.run(solve, task, batched=drain)
 
 
 @record

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_degen.linalg import dense_operations as operations
-from jaxopt_degen.linalg import kernel
 from jaxopt_degen.linalg.matrix import Assembled, Jacobian, Method
+from jaxopt_degen.native import kernel
 from jaxopt_degen.trees import all_finite, record, static
 
 # Products of matrices up to this size are written as sums, which XLA fuses with their neighbours.

@@ -18,7 +18,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxopt_degen.linalg import kernel
+from jaxopt_degen.native import kernel
 
 Shape = tuple[int, ...]
 

@@ -10,8 +10,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jaxopt_degen.machine.graph import Graph, Node, Region
-from jaxopt_degen.machine.opcodes import MAPS, Cells
+from jaxopt_degen.vm.graph import Graph, Node, Region
+from jaxopt_degen.vm.opcodes import MAPS, Cells
 
 # What a sum becomes if its first operand is a product, and if its second is.
 _WITH_PRODUCT = {

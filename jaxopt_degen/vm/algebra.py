@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxopt_degen.machine.graph import CONSTANTS, Graph
-from jaxopt_degen.machine.opcodes import FOLDS, MAPS, NEGATIVE_ZERO, ONE, TRUE, ZERO, Cells
+from jaxopt_degen.vm.graph import CONSTANTS, Graph
+from jaxopt_degen.vm.opcodes import FOLDS, MAPS, NEGATIVE_ZERO, ONE, TRUE, ZERO, Cells
 
 # A map is cut where an operand jumps, as from one block of rows to the next, if that leaves this
 # few pieces of this mean length. They then need no index tables, and can be run in tiles.

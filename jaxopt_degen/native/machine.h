@@ -1,4 +1,4 @@
-// A machine that runs a whole solve, for a few problems at a time. See machine/ in Python.
+// A machine that runs a whole solve, for a few problems at a time. See vm/ in Python.
 //
 // Its memory is a row of cells, and a cell has one lane for each of those problems. So every
 // instruction is a loop over whole vectors, and the problems stay in the cache until they are done.

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxopt_degen.linalg import kernel
-from jaxopt_degen.machine.graph import Graph, Job, Node, Region
-from jaxopt_degen.machine.memory import Memory, allocate, tile_length
-from jaxopt_degen.machine.opcodes import FOLDS, OPERANDS, Declined
-from jaxopt_degen.machine.schedule import Group, Mark, schedule
-from jaxopt_degen.machine.translation import screen, whole_program
+from jaxopt_degen.native import kernel
+from jaxopt_degen.vm.graph import Graph, Job, Node, Region
+from jaxopt_degen.vm.memory import Memory, allocate, tile_length
+from jaxopt_degen.vm.opcodes import FOLDS, OPERANDS, Declined
+from jaxopt_degen.vm.schedule import Group, Mark, schedule
+from jaxopt_degen.vm.translation import screen, whole_program
 
 # The entries of a tile, if a cell is a cache line. A few tiles then stay in the L1 cache.
 _TILE = 40

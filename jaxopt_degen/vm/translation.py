@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
 
-from jaxopt_degen.machine import elementwise, indexing, reductions
-from jaxopt_degen.machine.algebra import apply
-from jaxopt_degen.machine.graph import Graph, Node
-from jaxopt_degen.machine.opcodes import TRUE, ZERO, Cells, Declined
 from jaxopt_degen.tracing import rearranging
 from jaxopt_degen.tracing.equations import CALLS, interpret, needed, scan_groups
+from jaxopt_degen.vm import elementwise, indexing, reductions
+from jaxopt_degen.vm.algebra import apply
+from jaxopt_degen.vm.graph import Graph, Node
+from jaxopt_degen.vm.opcodes import TRUE, ZERO, Cells, Declined
 
 _OWN = {"iota", "cond", "while", "scan", "platform_index", "empty2"}
 _KNOWN = _OWN.union(CALLS, rearranging.NAMES, elementwise.NAMES, indexing.NAMES, reductions.NAMES)

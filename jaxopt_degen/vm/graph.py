@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_degen.machine.opcodes import OPERANDS, TRUE, WRITTEN_ZERO, Cells, Declined
+from jaxopt_degen.vm.opcodes import OPERANDS, TRUE, WRITTEN_ZERO, Cells, Declined
 
 # Cells below this number hold constants.
 CONSTANTS = 2**19

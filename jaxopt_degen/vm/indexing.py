@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxopt_degen.machine.algebra import apply, fold
-from jaxopt_degen.machine.elementwise import arithmetic, check_precision
-from jaxopt_degen.machine.graph import CONSTANTS, Graph, Job
-from jaxopt_degen.machine.opcodes import TRUE, Cells, Declined
-from jaxopt_degen.machine.reductions import job
+from jaxopt_degen.vm.algebra import apply, fold
+from jaxopt_degen.vm.elementwise import arithmetic, check_precision
+from jaxopt_degen.vm.graph import CONSTANTS, Graph, Job
+from jaxopt_degen.vm.opcodes import TRUE, Cells, Declined
+from jaxopt_degen.vm.reductions import job
 
 NAMES = frozenset({"gather", "dynamic_slice", "scatter", "scatter-add", "dynamic_update_slice"})
 

@@ -36,7 +36,7 @@ def _library() -> ctypes.CDLL | str:
         raise ValueError(
             f"{_SETTING} is {setting!r}. Unset it, or use off, {', '.join(_INSTRUCTION_SETS)}."
         )
-    spec = importlib.util.find_spec(f"{__name__}._native")
+    spec = importlib.util.find_spec(f"{__package__}._native")
     if spec is None or spec.origin is None:
         return (
             f"it was not built in {_FOLDER}. Install a C++17 compiler, and then this package "

@@ -16,10 +16,10 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
-from jaxopt_degen.linalg import kernel
-from jaxopt_degen.machine.assembly import Assembly, assemble
-from jaxopt_degen.machine.opcodes import Declined
+from jaxopt_degen.native import kernel
 from jaxopt_degen.trees import PyTree
+from jaxopt_degen.vm.assembly import Assembly, assemble
+from jaxopt_degen.vm.opcodes import Declined
 
 _log = logging.getLogger("jaxopt_degen")
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxopt_degen.machine.graph import CONSTANTS, Graph, Node
-from jaxopt_degen.machine.opcodes import Cells
-from jaxopt_degen.machine.schedule import Group, Mark, reads_in_step
+from jaxopt_degen.vm.graph import CONSTANTS, Graph, Node
+from jaxopt_degen.vm.opcodes import Cells
+from jaxopt_degen.vm.schedule import Group, Mark, reads_in_step
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,6 +5,6 @@ through its runtime, and vectorizes few of them well. Here the jaxpr becomes a p
 kernel interprets for a vector of problems at a time, from the start of a solve to its end.
 """
 
-from jaxopt_degen.machine.primitive import run
+from jaxopt_degen.vm.primitive import run
 
 __all__ = ["run"]

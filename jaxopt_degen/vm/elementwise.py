@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxopt_degen.machine.algebra import apply
-from jaxopt_degen.machine.graph import CONSTANTS, Graph
-from jaxopt_degen.machine.opcodes import FUNCTIONS, ONE, TRUE, WRITTEN_ZERO, ZERO, Cells, Declined
+from jaxopt_degen.vm.algebra import apply
+from jaxopt_degen.vm.graph import CONSTANTS, Graph
+from jaxopt_degen.vm.opcodes import FUNCTIONS, ONE, TRUE, WRITTEN_ZERO, ZERO, Cells, Declined
 
 # By the kind of the first operand's dtype.
 _OPCODES = {

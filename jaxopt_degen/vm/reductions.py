@@ -9,10 +9,10 @@ from jax.extend.core import JaxprEqn
 from jaxopt_degen.linalg import dense_operations as dense
 from jaxopt_degen.linalg.operation import PRIMITIVE_NAME
 from jaxopt_degen.linalg.sparse import operations as sparse
-from jaxopt_degen.machine.algebra import fold
-from jaxopt_degen.machine.elementwise import arithmetic, check_precision
-from jaxopt_degen.machine.graph import Graph, Job
-from jaxopt_degen.machine.opcodes import Cells, Declined
+from jaxopt_degen.vm.algebra import fold
+from jaxopt_degen.vm.elementwise import arithmetic, check_precision
+from jaxopt_degen.vm.graph import Graph, Job
+from jaxopt_degen.vm.opcodes import Cells, Declined
 
 # By the kind of the dtype.
 _FOLDS = {

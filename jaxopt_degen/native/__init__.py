@@ -1,0 +1,1 @@
+"""The C++ kernel for the CPU, and its loader."""
