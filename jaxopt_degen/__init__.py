@@ -6,11 +6,11 @@ from types import ModuleType as _ModuleType
 from jaxopt_degen.backend import backend
 from jaxopt_degen.diagnostics.diagnose import diagnose
 from jaxopt_degen.diagnostics.report import Report
-from jaxopt_degen.one_sided.directional import directional_derivative
 from jaxopt_degen.problems.lcp import LCP
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.problems.qp import LP, QP
 from jaxopt_degen.problems.vi import VI
+from jaxopt_degen.sensitivity.one_sided.directional import directional_derivative
 from jaxopt_degen.solution import Certificate, History, Multipliers, Solution, StepKind, Summary
 from jaxopt_degen.solve import solve
 from jaxopt_degen.solvers.nonlinear.interior_point import InteriorPoint

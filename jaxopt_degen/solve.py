@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.batching.pool import pooled
-from jaxopt_degen.derivatives.implicit import differentiable
 from jaxopt_degen.problems.base import Problem, flattening
+from jaxopt_degen.runtime.batching.pool import pooled
+from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
+from jaxopt_degen.runtime.tracing.conversions import copied
+from jaxopt_degen.runtime.tracing.program import Program
+from jaxopt_degen.sensitivity.implicit import differentiable
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Certificate, Solution, describe
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.loop import Outcome, Task
 from jaxopt_degen.solvers.optimality import roundoff_of_operator
 from jaxopt_degen.status import PROMISE, SolveError, Status
-from jaxopt_degen.tracing.compilation import quickly_compiled
-from jaxopt_degen.tracing.conversions import copied
-from jaxopt_degen.tracing.program import Program
 from jaxopt_degen.trees import PyTree
 
 

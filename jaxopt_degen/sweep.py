@@ -8,19 +8,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.batching.blocks import in_one_program
-from jaxopt_degen.batching.chunks import along_path, in_chunks
-from jaxopt_degen.batching.devices import check_devices, default_devices
-from jaxopt_degen.batching.rows import shape_of_rows
 from jaxopt_degen.problems.base import Problem, building
 from jaxopt_degen.problems.inputs import is_data, with_arrays
+from jaxopt_degen.runtime.batching.blocks import in_one_program
+from jaxopt_degen.runtime.batching.chunks import along_path, in_chunks
+from jaxopt_degen.runtime.batching.devices import check_devices, default_devices
+from jaxopt_degen.runtime.batching.rows import shape_of_rows
+from jaxopt_degen.runtime.tracing.compilation import is_outermost
+from jaxopt_degen.runtime.tracing.conversions import copied
+from jaxopt_degen.runtime.tracing.program import Program
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Solution
 from jaxopt_degen.solve import raise_on_failure, solve_one
 from jaxopt_degen.solvers.base import Solver
-from jaxopt_degen.tracing.compilation import is_outermost
-from jaxopt_degen.tracing.conversions import copied
-from jaxopt_degen.tracing.program import Program
 from jaxopt_degen.trees import PyTree, record
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxopt_degen.batching.lanes import Lanes
+from jaxopt_degen.runtime.batching.lanes import Lanes
 
 
 def _shapes(a, v):

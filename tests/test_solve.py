@@ -14,7 +14,7 @@ import pytest
 import jaxopt_degen as jd
 from benchmarks.judge import nlp_error
 from benchmarks.problems.sweeps import hs71
-from jaxopt_degen.tracing import executables
+from jaxopt_degen.runtime.tracing import executables
 from tests.support import (
     HS71_PARAMS,
     HS71_VALUE,

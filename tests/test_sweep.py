@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO
 import jaxopt_degen as jd
 from benchmarks.harness.timing import compilations
 from benchmarks.problems.sweeps import SWEEPS
-from jaxopt_degen.batching import job
+from jaxopt_degen.runtime.batching import job
 from tests.support import close, each_nlp_solver, lane
 
 

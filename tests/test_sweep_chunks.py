@@ -16,8 +16,8 @@ import pytest
 
 import jaxopt_degen as jd
 from benchmarks.harness.timing import compilations
-from jaxopt_degen.batching import chunks, devices, progress
-from jaxopt_degen.tracing.shared import SharedProgram
+from jaxopt_degen.runtime.batching import chunks, devices, progress
+from jaxopt_degen.runtime.tracing.shared import SharedProgram
 from tests.support import close
 
 # The textbook method compiles in a fraction of the time, and these tests are not about solvers.

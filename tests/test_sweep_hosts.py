@@ -17,8 +17,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxopt_degen as jd
 from benchmarks.harness.timing import compilations
-from jaxopt_degen.batching import hosts
-from jaxopt_degen.batching.rows import Table
+from jaxopt_degen.runtime.batching import hosts
+from jaxopt_degen.runtime.batching.rows import Table
 from tests.support import close, lane
 
 PROCESSES, DEVICES_EACH = 2, 2

@@ -15,9 +15,9 @@ from jaxopt_degen.model import INFINITY, Point
 from jaxopt_degen.precision import Precision, irregular
 from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.problems.layout import ravel
+from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
+from jaxopt_degen.runtime.tracing.program import Program
 from jaxopt_degen.solvers import optimality
-from jaxopt_degen.tracing.compilation import quickly_compiled
-from jaxopt_degen.tracing.program import Program
 from jaxopt_degen.trees import PyTree
 
 

@@ -12,10 +12,10 @@ from jax import Array
 from jaxopt_degen.model import Model
 from jaxopt_degen.problems.inputs import is_data
 from jaxopt_degen.problems.layout import Layout
-from jaxopt_degen.tracing.compilation import shape_of
-from jaxopt_degen.tracing.conversions import copied
-from jaxopt_degen.tracing.fingerprint import fingerprint
-from jaxopt_degen.tracing.program import CACHE_SIZE, Program, trace
+from jaxopt_degen.runtime.tracing.compilation import shape_of
+from jaxopt_degen.runtime.tracing.conversions import copied
+from jaxopt_degen.runtime.tracing.fingerprint import fingerprint
+from jaxopt_degen.runtime.tracing.program import CACHE_SIZE, Program, trace
 from jaxopt_degen.trees import PyTree, record, static
 
 

@@ -22,11 +22,11 @@ from jaxopt_degen.problems.inputs import (
     working_dtype,
 )
 from jaxopt_degen.problems.layout import Layout, Packing, ravel
+from jaxopt_degen.runtime.tracing.compilation import shape_of
+from jaxopt_degen.runtime.tracing.program import Program, trace
 from jaxopt_degen.sparsity import checks
 from jaxopt_degen.sparsity.request import check_request
 from jaxopt_degen.sparsity.structure import Structure, choose
-from jaxopt_degen.tracing.compilation import shape_of
-from jaxopt_degen.tracing.program import Program, trace
 from jaxopt_degen.trees import PyTree, record, static
 
 # Functions that compute this many numbers cost about as much as the rest of a tiny iteration.

@@ -9,6 +9,8 @@ from jax import Array
 
 from jaxopt_degen.model import Point
 from jaxopt_degen.problems.base import Problem, flattening
+from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
+from jaxopt_degen.runtime.tracing.program import Program
 from jaxopt_degen.scipy.arguments import TRACED, in_float64
 from jaxopt_degen.scipy.options import Options
 from jaxopt_degen.settings import Settings, check_settings
@@ -16,8 +18,6 @@ from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.solve import solve
 from jaxopt_degen.solvers.loop import Run, Task
 from jaxopt_degen.status import RUNNING, Status
-from jaxopt_degen.tracing.compilation import quickly_compiled
-from jaxopt_degen.tracing.program import Program
 from jaxopt_degen.trees import record
 
 

@@ -15,10 +15,10 @@ from jaxopt_degen.model import INFINITY
 from jaxopt_degen.problems.functions import call
 from jaxopt_degen.problems.layout import ravel
 from jaxopt_degen.problems.nlp import NLP
+from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
+from jaxopt_degen.runtime.tracing.conversions import call_in_isolation
+from jaxopt_degen.runtime.tracing.program import Program, trace
 from jaxopt_degen.scipy.arguments import TRACED, Statement, Term, in_float64
-from jaxopt_degen.tracing.compilation import quickly_compiled
-from jaxopt_degen.tracing.conversions import call_in_isolation
-from jaxopt_degen.tracing.program import Program, trace
 from jaxopt_degen.trees import record, static
 
 

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.linalg.sparse.pattern import Pattern
+from jaxopt_degen.runtime.tracing.equations import CALLS, bind, interpret, scan_groups
+from jaxopt_degen.runtime.tracing.rearranging import rearrange
 from jaxopt_degen.sparsity.dependence import (
     Fixed,
     Moving,
@@ -24,8 +26,6 @@ from jaxopt_degen.sparsity.dependence import (
     union,
 )
 from jaxopt_degen.sparsity.rules import propagate
-from jaxopt_degen.tracing.equations import CALLS, bind, interpret, scan_groups
-from jaxopt_degen.tracing.rearranging import rearrange
 
 # Loops are followed turn by turn, and a step takes up to 0.1 ms. This many take about a minute.
 _MOST_STEPS = 1_000_000

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxopt_degen.runtime.tracing.rearranging import rearrange
 from jaxopt_degen.sparsity.dependence import (
     Fixed,
     Moving,
@@ -16,7 +17,6 @@ from jaxopt_degen.sparsity.dependence import (
     in_common,
     union,
 )
-from jaxopt_degen.tracing.rearranging import rearrange
 
 # A derivative is linear in the direction, so no other function of single entries meets it.
 _ENTRYWISE = frozenset(

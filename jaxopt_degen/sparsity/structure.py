@@ -14,11 +14,11 @@ from jaxopt_degen.linalg import memory
 from jaxopt_degen.linalg.sparse.analysis import analyse
 from jaxopt_degen.linalg.sparse.pattern import Pattern
 from jaxopt_degen.model import Model
+from jaxopt_degen.runtime.tracing.fingerprint import fingerprint
 from jaxopt_degen.sparsity.colouring import Colouring, colour
 from jaxopt_degen.sparsity.dependence import Undetected
 from jaxopt_degen.sparsity.detection import detect
 from jaxopt_degen.sparsity.request import Sparsity
-from jaxopt_degen.tracing.fingerprint import fingerprint
 
 # Below these a dense iteration takes under 0.1 ms or has little to gain, and looking for a pattern
 # would only lengthen the first call. The first is in multiplications: about 80 unknowns.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
 
-from jaxopt_degen.tracing import rearranging
-from jaxopt_degen.tracing.equations import CALLS, interpret, needed, scan_groups
+from jaxopt_degen.runtime.tracing import rearranging
+from jaxopt_degen.runtime.tracing.equations import CALLS, interpret, needed, scan_groups
 from jaxopt_degen.vm import elementwise, indexing, reductions
 from jaxopt_degen.vm.algebra import apply
 from jaxopt_degen.vm.graph import Graph, Node

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxopt_degen.batching.job import Job, block_size
-from jaxopt_degen.batching.path import first_trail, follow
-from jaxopt_degen.batching.rows import count_of
+from jaxopt_degen.runtime.batching.job import Job, block_size
+from jaxopt_degen.runtime.batching.path import first_trail, follow
+from jaxopt_degen.runtime.batching.rows import count_of
+from jaxopt_degen.runtime.tracing.compilation import widely_compiled
 from jaxopt_degen.solution import Solution
-from jaxopt_degen.tracing.compilation import widely_compiled
 from jaxopt_degen.trees import PyTree, record, static
 
 

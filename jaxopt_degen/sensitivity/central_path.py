@@ -10,10 +10,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.derivatives.centring import CONVERGED_EXPONENT, Iterate, newton_step, set_out
-from jaxopt_degen.derivatives.linearized import Site, active_rows, force
 from jaxopt_degen.linalg.saddle import Saddle, Scales
 from jaxopt_degen.model import Model, Point
+from jaxopt_degen.sensitivity.centring import CONVERGED_EXPONENT, Iterate, newton_step, set_out
+from jaxopt_degen.sensitivity.linearized import Site, active_rows, force
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, record, select
 
 # A row is held once its slack over its multiplier is eps to this power: as stiff as an equality.

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_degen.batching.rows import on_host
+from jaxopt_degen.runtime.batching.rows import on_host
 from jaxopt_degen.trees import PyTree
 
 # Results pass through the devices in pieces of about this many bytes from each process.

@@ -14,9 +14,9 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
-from jaxopt_degen.tracing.compilation import shape_of
-from jaxopt_degen.tracing.conversions import current_jaxpr
-from jaxopt_degen.tracing.fingerprint import equations
+from jaxopt_degen.runtime.tracing.compilation import shape_of
+from jaxopt_degen.runtime.tracing.conversions import current_jaxpr
+from jaxopt_degen.runtime.tracing.fingerprint import equations
 from jaxopt_degen.trees import PyTree, record, static
 
 # Enough for the problems that one process alternates between. Evicting one compiles nothing.

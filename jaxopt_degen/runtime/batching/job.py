@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import jax
 
+from jaxopt_degen.runtime.tracing.program import Program
 from jaxopt_degen.settings import Settings
 from jaxopt_degen.solution import Solution
-from jaxopt_degen.tracing.program import Program
 from jaxopt_degen.trees import PyTree
 
 # Problems are built a block at a time, since their data can be far larger than their parameters.

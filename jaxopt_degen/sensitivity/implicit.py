@@ -17,10 +17,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxopt_degen.batching.blockwise import blockwise
-from jaxopt_degen.derivatives.central_path import central_site
-from jaxopt_degen.derivatives.linearized import Site, solve_linearized, solve_transposed
 from jaxopt_degen.model import Model, Point
+from jaxopt_degen.runtime.batching.blockwise import blockwise
+from jaxopt_degen.sensitivity.central_path import central_site
+from jaxopt_degen.sensitivity.linearized import Site, solve_linearized, solve_transposed
 from jaxopt_degen.solvers.loop import Outcome, Task
 from jaxopt_degen.status import Status
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxopt_degen.tracing.threads import awaited, workers
+from jaxopt_degen.runtime.tracing.threads import awaited, workers
 
 _CALLBACK = re.compile(r"custom_call @xla_(ffi_)?python_\w+_callback")
 _LAPACK_OPERAND = re.compile(r"custom_call @lapack_.* : \(tensor<((?:\d+x)+)")

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxopt_degen.batching.job import Job
 from jaxopt_degen.problems.layout import Packing
+from jaxopt_degen.runtime.batching.job import Job
 from jaxopt_degen.solution import Multipliers, Solution
 from jaxopt_degen.trees import PyTree, record, select
 

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxopt_degen import vm
-from jaxopt_degen.batching.lanes import Lanes
-from jaxopt_degen.batching.pool import choose_lanes
 from jaxopt_degen.linalg.dense import suits_kernel
 from jaxopt_degen.model import Model
+from jaxopt_degen.runtime.batching.lanes import Lanes
+from jaxopt_degen.runtime.batching.pool import choose_lanes
 from jaxopt_degen.trees import PyTree
 
 # The kernel copies a sparse factor for each right-hand side, up to this many entries in all.

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.extend
 
-from jaxopt_degen.tracing.executables import kept
-from jaxopt_degen.tracing.shared import Compilation, SharedProgram
+from jaxopt_degen.runtime.tracing.executables import kept
+from jaxopt_degen.runtime.tracing.shared import Compilation, SharedProgram
 
 # A solve that XLA runs is a few hundred short kernels, so its first call is all compiling.
 # Where XLA still has its older code generator for the CPU, that takes a third of the time.

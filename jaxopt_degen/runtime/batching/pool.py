@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen import vm
-from jaxopt_degen.batching.lanes import Lanes
 from jaxopt_degen.linalg.dense import suits_kernel
 from jaxopt_degen.model import Model
+from jaxopt_degen.runtime.batching.lanes import Lanes
 from jaxopt_degen.solvers.loop import Loop, Outcome, Run, Task
 from jaxopt_degen.trees import blank, record
 

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxopt_degen.batching import lanes_last
-from jaxopt_degen.tracing.equations import CALLS, bind, interpret
+from jaxopt_degen.runtime.batching import lanes_last
+from jaxopt_degen.runtime.tracing.equations import CALLS, bind, interpret
 from jaxopt_degen.trees import PyTree
 
 

@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.model import Model
-from jaxopt_degen.one_sided.cone import Cone, all_multipliers
-from jaxopt_degen.one_sided.ralph_dempe import one_sided
 from jaxopt_degen.problems.base import Problem, building
 from jaxopt_degen.problems.inputs import check_real
 from jaxopt_degen.problems.layout import ravel
+from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
+from jaxopt_degen.runtime.tracing.conversions import copied
+from jaxopt_degen.runtime.tracing.program import Program
+from jaxopt_degen.sensitivity.one_sided.cone import Cone, all_multipliers
+from jaxopt_degen.sensitivity.one_sided.ralph_dempe import one_sided
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solve import solve_one
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.status import Status
-from jaxopt_degen.tracing.compilation import quickly_compiled
-from jaxopt_degen.tracing.conversions import copied
-from jaxopt_degen.tracing.program import Program
 from jaxopt_degen.trees import PyTree, max_abs
 
 # The solve aims at eps to the first power, since the error in x decides which rows are seen to tie.

@@ -1,0 +1,1 @@
+"""How solves are traced and compiled, and spread over batches, threads, devices and hosts."""
