@@ -13,9 +13,9 @@ from jaxopt_degen.problems.vi import VI
 from jaxopt_degen.sensitivity.one_sided.directional import directional_derivative
 from jaxopt_degen.solution import Certificate, History, Multipliers, Solution, StepKind, Summary
 from jaxopt_degen.solve import solve
-from jaxopt_degen.solvers.nonlinear.interior_point import InteriorPoint
-from jaxopt_degen.solvers.nonlinear.sqp import StabilizedSQP
-from jaxopt_degen.solvers.path_following import LCPPathFollowing, VIPathFollowing
+from jaxopt_degen.solvers.monotone import LCPPathFollowing, VIPathFollowing
+from jaxopt_degen.solvers.nlp.interior_point import InteriorPoint
+from jaxopt_degen.solvers.nlp.sqp import StabilizedSQP
 from jaxopt_degen.sparsity.request import Sparsity
 from jaxopt_degen.status import SolveError, Status
 from jaxopt_degen.sweep import sweep

@@ -14,7 +14,7 @@ from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.solve import solve
 from jaxopt_degen.solvers.base import Solver
-from jaxopt_degen.solvers.nonlinear.sqp import StabilizedSQP
+from jaxopt_degen.solvers.nlp.sqp import StabilizedSQP
 from jaxopt_degen.sparsity.request import Sparsity
 from jaxopt_degen.status import Status
 from jaxopt_degen.trees import PyTree, select

@@ -12,9 +12,9 @@ from jaxopt_degen.problems.inputs import check_real, is_data
 from jaxopt_degen.solution import Multipliers, Solution
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.loop import Loop
-from jaxopt_degen.solvers.nonlinear.interior_point import InteriorPoint
-from jaxopt_degen.solvers.nonlinear.sqp import StabilizedSQP
-from jaxopt_degen.solvers.path_following import LCPPathFollowing, VIPathFollowing
+from jaxopt_degen.solvers.monotone import LCPPathFollowing, VIPathFollowing
+from jaxopt_degen.solvers.nlp.interior_point import InteriorPoint
+from jaxopt_degen.solvers.nlp.sqp import StabilizedSQP
 from jaxopt_degen.trees import PyTree, record, static
 
 WarmStart = Solution | tuple[PyTree, Multipliers] | None

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_degen.kkt.optimality import roundoff_of_operator
 from jaxopt_degen.problems.base import Problem, flattening
 from jaxopt_degen.runtime.batching.pool import pooled
 from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
@@ -19,7 +20,6 @@ from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Certificate, Solution, describe
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.loop import Outcome, Task
-from jaxopt_degen.solvers.optimality import roundoff_of_operator
 from jaxopt_degen.status import PROMISE, SolveError, Status
 from jaxopt_degen.trees import PyTree
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxopt_degen.solvers.logarithms import sum_of_logarithms
+from jaxopt_degen.solvers.nlp.logarithms import sum_of_logarithms
 
 total = jax.jit(sum_of_logarithms)
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_degen as jd
 from benchmarks.problems.complementarity import planted_lcp, planted_operator
-from jaxopt_degen.solvers.path_following import lcp, vi
+from jaxopt_degen.solvers.monotone import lcp, vi
 
 FAST, SAFE = jd.StepKind.FAST, jd.StepKind.SAFE
 N = 8

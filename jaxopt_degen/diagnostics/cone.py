@@ -12,7 +12,7 @@ from jaxopt_degen.diagnostics.dependence import Rows
 from jaxopt_degen.diagnostics.linear import maximize
 from jaxopt_degen.diagnostics.local import inverse, largest, norms, scaled
 from jaxopt_degen.diagnostics.refinement import DENSE_SHARE, factored
-from jaxopt_degen.precision import irregular
+from jaxopt_degen.kkt.precision import irregular
 
 # The most unknowns, of a sparse and of a dense problem, that get a basis and its eigenvalues.
 _MOST_SPARSE_UNKNOWNS = 800

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxopt_degen.diagnostics.elimination import eliminate
 from jaxopt_degen.diagnostics.local import Local, inverse, norms, scaled
 from jaxopt_degen.diagnostics.refinement import DENSE_SHARE, ERROR_BOUND, factored
-from jaxopt_degen.precision import KANTOROVICH, irregular
+from jaxopt_degen.kkt.precision import KANTOROVICH, irregular
 
 # The most rows of a sparse and of a dense matrix that get a full singular value decomposition.
 _MOST_SPARSE_ROWS = 500

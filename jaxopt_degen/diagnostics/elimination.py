@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from jaxopt_degen.precision import Precision
+from jaxopt_degen.kkt.precision import Precision
 
 # A pivot is at least this share of the largest entry in its row, the usual price for sparsity.
 _PIVOT_SHARE = 0.5

@@ -9,15 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
+from jaxopt_degen.kkt import optimality
+from jaxopt_degen.kkt.precision import Precision, irregular
 from jaxopt_degen.linalg.matrix import Jacobian
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.model import INFINITY, Point
-from jaxopt_degen.precision import Precision, irregular
 from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.problems.layout import ravel
 from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
 from jaxopt_degen.runtime.tracing.program import Program
-from jaxopt_degen.solvers import optimality
 from jaxopt_degen.trees import PyTree
 
 

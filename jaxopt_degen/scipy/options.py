@@ -6,8 +6,8 @@ import numbers
 from typing import Any
 
 from jaxopt_degen.solvers.base import Solver
-from jaxopt_degen.solvers.nonlinear.interior_point import InteriorPoint
-from jaxopt_degen.solvers.nonlinear.sqp import StabilizedSQP
+from jaxopt_degen.solvers.nlp.interior_point import InteriorPoint
+from jaxopt_degen.solvers.nlp.sqp import StabilizedSQP
 
 _COUNTERPARTS = {"slsqp": StabilizedSQP(), "trust-constr": InteriorPoint()}
 

@@ -20,8 +20,8 @@ from jax import Array, lax
 from jaxopt_degen.linalg.matrix import Matrix, Method
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.model import Evaluation, Model, Point
-from jaxopt_degen.solvers.convexify import convexify
-from jaxopt_degen.solvers.stabilization import least_compliance, rigid_weight
+from jaxopt_degen.solvers.safeguards.inertia import convexify
+from jaxopt_degen.solvers.safeguards.stabilization import least_compliance, rigid_weight
 from jaxopt_degen.trees import epsilon, max_abs, record
 
 # Rounds that jump to the solution on their guess. That mends many rows at once but can cycle, so

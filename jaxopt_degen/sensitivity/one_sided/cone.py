@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_degen.kkt.precision import KANTOROVICH, Precision, irregular
 from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
@@ -18,7 +19,6 @@ from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.linalg.sparse.pattern import Pattern
 from jaxopt_degen.model import INFINITY, Model
-from jaxopt_degen.precision import KANTOROVICH, Precision, irregular
 from jaxopt_degen.problems import sparse_arrays
 from jaxopt_degen.problems.affine import LCPModel
 from jaxopt_degen.problems.arrays import vector_layout

@@ -20,9 +20,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.kkt.precision import Precision, irregular
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.model import Model
-from jaxopt_degen.precision import Precision, irregular
 from jaxopt_degen.sensitivity.one_sided.cone import Affine, Cone, all_rows
 from jaxopt_degen.trees import epsilon, max_abs, record, select
 

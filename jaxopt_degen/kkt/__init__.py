@@ -1,0 +1,1 @@
+"""The optimality conditions: residuals, tolerances, scaling, and which rows are active."""

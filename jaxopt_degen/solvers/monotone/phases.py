@@ -1,0 +1,167 @@
+"""When to give up on a phase, and what to do next.
+
+Both papers assume that there is a solution. When their steps stall, two problems that always have
+one tell whether the model is unbounded or infeasible, and give the certificate. If it is neither,
+the start was too small for the solution, and a larger one is tried.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_degen.solvers.base import Progress
+from jaxopt_degen.solvers.monotone.frame import Frame, Iterate, Phase, Residual
+from jaxopt_degen.solvers.monotone.state import State, Watch
+from jaxopt_degen.status import PROMISE, RUNNING, Status
+from jaxopt_degen.trees import epsilon, max_abs
+
+# A step gains if it brings a measure below this share of its value at the last gain. A warm start
+# must do as well as a cold one would.
+_GAIN = 0.9
+_WARM_GAIN = 0.3
+
+# Steps without a gain that end a phase. A warm start has a cold one to fall back on, and near a
+# solution a late gain is luck. The last attempt has nothing to give way to.
+_PATIENCE = 8
+_SHORT_PATIENCE = 3
+_LAST_PATIENCE = 20
+
+# The papers' own steps are this much slower to show a gain, from a poor start.
+_TEXTBOOK_SLOWNESS = 10
+
+# A residual below eps to this power is taken for roundoff.
+_ROUNDOFF_EXPONENT = 2 / 3
+
+# The last attempt has slacks and multipliers larger by eps to this power: 1e3 in float64.
+_ENLARGEMENT_EXPONENT = -0.2
+
+# Rows at an angle below the root of their regularization keep their residual. The sign of that is
+# a step this long that leaves this share of a residual above so many roundoffs.
+_LONG_STEP = 0.5
+_LAG = 0.7
+_LAG_ROUNDOFFS = 1e3
+
+# The regularization then shrinks by this factor, in all by at most eps to this power.
+_TIGHTENING = 0.03
+_TIGHTEST_EXPONENT = 0.35
+
+# If the dual residual is the one that lags, the rows' roundoff is hiding a slight curvature. The
+# regularization then grows instead, by at most eps to this power.
+_LOOSEST_EXPONENT = -0.15
+
+# Near a solution, a step this short is the fault of its direction.
+_BLOCKED = 1e-3
+
+
+def first_watch(frame: Frame, iterate: Iterate, residual: Residual) -> Watch:
+    merit, no = _merit(frame, iterate, residual), jnp.bool_(False)
+    return Watch(
+        merit, merit, jnp.full_like(merit, jnp.inf), jnp.int32(0), no, no, jnp.ones_like(merit), no
+    )
+
+
+def watched(
+    state: State, frame: Frame, iterate: Iterate, residual: Residual, progress: Progress, tol: Array
+) -> Watch:
+    """The watch after a step from `state` to `iterate`."""
+    watch = state.watch
+    roundoff = epsilon(tol) ** _ROUNDOFF_EXPONENT
+    merit, measure = (
+        _merit(frame, iterate, residual),
+        jnp.maximum(progress.error, progress.distance),
+    )
+    unmet = max_abs(residual.primal + frame.relaxation * iterate.y)
+    measure = jnp.where(frame.restoring, unmet, measure)
+    gain = jnp.where(frame.phase == Phase.WARM, _WARM_GAIN, jnp.full_like(merit, _GAIN))
+    merit_gains = merit < gain * watch.merit
+    # Only a cold phase may let mu grow, and below roundoff a smaller residual is luck.
+    left = jnp.maximum(residual.largest, roundoff)
+    # The least violation is a certificate only once mu is far below its square.
+    left = jnp.where(frame.restoring, jnp.maximum(frame.gap(iterate), epsilon(tol) ** 2), left)
+    residual_gains = (left < gain * watch.residual) & (frame.phase != Phase.WARM)
+    measure_gains = (measure < gain * watch.measure) & ~frame.receding
+    return Watch(
+        merit=jnp.where(merit_gains, merit, watch.merit),
+        residual=jnp.where(residual_gains, left, watch.residual),
+        measure=jnp.where(measure_gains, measure, watch.measure),
+        idle=jnp.where(merit_gains | residual_gains | measure_gains, 0, watch.idle + 1),
+        close=watch.close | (merit <= roundoff) | (progress.error <= PROMISE * tol),
+        feasible=watch.feasible | (unmet <= roundoff),
+        wary=watch.wary | (watch.close & (progress.step_length < _BLOCKED)),
+        tightness=_tightened(state, residual, progress.step_length, frame.gap(iterate)),
+    )
+
+
+def has_stalled(state: State, accelerate: bool) -> Array:
+    patience = _code(state.phase == Phase.RETRY, _LAST_PATIENCE, _PATIENCE)
+    patience = patience if accelerate else _TEXTBOOK_SLOWNESS * patience
+    # A residual that has risen again can fall again.
+    roundoff = epsilon(state.watch.merit) ** _ROUNDOFF_EXPONENT
+    short = (state.watch.close & (state.residual.largest <= roundoff)) | (state.phase == Phase.WARM)
+    return state.watch.idle >= jnp.where(short, _SHORT_PATIENCE, patience)
+
+
+def decide(
+    frame: Frame, watch: Watch, stalled: Array, feasible: Array, has_farkas: Array, has_ray: Array
+) -> tuple[Array, Array]:
+    """The next phase, and the verdict. `feasible` is about the iterate, in the user's units."""
+    model, phase = frame.model, frame.phase
+    if not model.is_minimization:
+        # No objective falls along the ray of a complementarity problem. It proves infeasibility.
+        has_farkas, has_ray = has_farkas | has_ray, jnp.bool_(False)
+    auxiliary = frame.receding | frame.restoring
+    over = stalled | (frame.restoring & feasible)
+
+    following = jnp.where(over, phase + 1, phase)
+    if not frame.is_affine:
+        following = jnp.where(following == Phase.RECEDING, following + 1, following)
+    if not model.constraints:
+        following = jnp.where(following == Phase.RESTORING, following + 1, following)
+    following = jnp.where(has_ray, jnp.int32(Phase.RESTORING), following)
+
+    at_roundoff = watch.close & ~auxiliary & (phase != Phase.WARM)
+    ends = over & (at_roundoff | (phase == Phase.RETRY) | (frame.restoring & has_ray))
+    unbounded = has_ray & (feasible | (frame.restoring & over & watch.feasible))
+    verdict = _code(ends, Status.STALLED, RUNNING)
+    verdict = jnp.where(unbounded, jnp.int32(Status.UNBOUNDED), verdict)
+    verdict = jnp.where(has_farkas, jnp.int32(Status.INFEASIBLE), verdict)
+    return jnp.where(verdict == RUNNING, following, phase), verdict
+
+
+def restart(frame: Frame, fallback: Iterate) -> Iterate:
+    """The start of the frame's phase."""
+    larger = epsilon(fallback.x) ** _ENLARGEMENT_EXPONENT
+    factor = jnp.where(frame.phase == Phase.RETRY, larger, jnp.ones_like(frame.pairs))
+    # Where the functions may be undefined outside the bounds, their slacks have to stay true.
+    on_slack = factor if frame.is_affine else jnp.where(frame.model.is_bound, 1.0, factor)
+    iterate = replace(
+        fallback, y=fallback.y * factor**2 / on_slack, slack=fallback.slack * on_slack
+    )
+    ones = frame.paired.astype(factor.dtype)
+    return Iterate(
+        jnp.where(frame.receding, 0.0, iterate.x),
+        jnp.where(frame.receding, ones, iterate.y),
+        jnp.where(frame.receding, ones, iterate.slack),
+    )
+
+
+def _tightened(state: State, residual: Residual, length: Array, mu: Array) -> Array:
+    """Regularize the rows less if that is what holds their residual back, and more if not."""
+    primal, dual = max_abs(residual.primal), max_abs(residual.dual)
+    lags = (length >= _LONG_STEP) & (residual.largest > _LAG * state.residual.largest)
+    lags &= residual.largest > jnp.maximum(mu, _LAG_ROUNDOFFS * epsilon(mu))
+    factor = jnp.where(
+        lags, jnp.where(primal > dual, _TIGHTENING, 1 / _TIGHTENING), jnp.ones_like(mu)
+    )
+    least, most = (epsilon(mu) ** power for power in (_TIGHTEST_EXPONENT, _LOOSEST_EXPONENT))
+    return jnp.clip(factor * state.watch.tightness, least, most)
+
+
+def _merit(frame: Frame, iterate: Iterate, residual: Residual) -> Array:
+    eps = epsilon(iterate.x)
+    return jnp.maximum(jnp.maximum(residual.largest, frame.gap(iterate)), eps)
+
+
+def _code(condition: Array, if_true: int, if_false: int) -> Array:
+    return jnp.where(condition, jnp.int32(if_true), jnp.int32(if_false))

@@ -1,0 +1,91 @@
+"""Starting points with positive slacks and multipliers whose products are nearly equal."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_degen.kkt import optimality
+from jaxopt_degen.model import Evaluation, Point
+from jaxopt_degen.solvers.monotone.direction import linearize
+from jaxopt_degen.solvers.monotone.frame import Frame, Iterate
+from jaxopt_degen.trees import epsilon, max_abs
+
+# Mehrotra's factor on the most negative slack or multiplier.
+_OVERSHOOT = 1.5
+
+# No slack or multiplier is shifted by less, in equilibrated units: a start that is too small
+# costs many short steps, and one that is too large only a few long ones.
+_LEAST_SHIFT = 1e-2
+
+# The products of a start lie within this factor of each other.
+_SPREAD = 10.0
+
+# A warm start gets slacks and multipliers of at least about this multiple of its distance from a
+# solution, which leaves room for some rows to change sides.
+_WARM_ROOM = 1.0
+
+# That distance counts as at least eps to this power, so that no product starts at 0.
+_LEAST_ROOM_EXPONENT = 0.75
+
+
+def plain_start(frame: Frame, x: Array, rows: Array, size: Array | float = 1.0) -> Iterate:
+    """Slacks of at least `size`, and products of its square. `x` and `rows` are the user's."""
+    slack = jnp.maximum(jnp.abs(frame.rows(rows)), size)
+    y = size * size / slack
+    return Iterate(x / frame.units.columns, *(jnp.where(frame.paired, v, 0.0) for v in (y, slack)))
+
+
+def mehrotra_start(frame: Frame, plain: Iterate, at: Evaluation) -> Iterate:
+    """A full Newton step from `plain`, with its slacks and multipliers then shifted to be positive.
+
+    Mehrotra starts from a least-squares point. A Newton step is one too, but with weights that
+    keep a far bound from pulling `x` to itself.
+    """
+    newton = linearize(frame, plain, frame.residual_at(plain, at), at)
+    full = plain.moved(newton.direction(-plain.products), 1.0)
+
+    def shifted(values: Array) -> Array:
+        shift = jnp.maximum(-_OVERSHOOT * frame.least(values), _LEAST_SHIFT)
+        return jnp.where(frame.paired, values + shift, 1.0)
+
+    slack, y = shifted(full.slack), shifted(full.y)
+    products = jnp.where(frame.paired, slack * y, 1.0)
+    typical = jnp.exp(frame.mean(jnp.log(products)))
+    # Raise the smaller partner of a product that is too small, and lower it in one too large.
+    factor = jnp.clip(products, typical, _SPREAD * typical) / products
+    slack, y = jnp.where(slack < y, factor * slack, slack), jnp.where(slack < y, y, factor * y)
+    return Iterate(full.x, jnp.where(frame.paired, y, full.y), jnp.where(frame.paired, slack, 0.0))
+
+
+def natural_residual(frame: Frame, y: Array, at: Evaluation) -> Array:
+    """How far from a solution the point with evaluation `at` and the user's multipliers `y` is."""
+    scaled = y * frame.units.objective / frame.units.rows
+    rows = optimality.complementarity(frame.model, frame.rows(at.rows), scaled)
+    return max_abs(jnp.concatenate([rows, frame.force(at.stationarity(y))]))
+
+
+def recentred(frame: Frame, point: Point, at: Evaluation, distance: Array) -> Iterate:
+    """A warm start moved onto the central path, by about its `distance` from a solution."""
+    point = frame.from_user(point)
+    room = _WARM_ROOM * jnp.maximum(distance, epsilon(distance) ** _LEAST_ROOM_EXPONENT)
+    # The pair with the difference that the start has, and a product of room squared.
+    difference = -frame.rows(at.rows) - point.y
+    larger = (jnp.abs(difference) + jnp.hypot(difference, 2 * room)) / 2
+    smaller = room * room / larger
+    slack = jnp.where(frame.paired, jnp.where(difference > 0, larger, smaller), 0.0)
+    y = jnp.where(frame.paired, jnp.where(difference > 0, smaller, larger), point.y)
+    if frame.is_affine or not at.jacobian.bounds:
+        return Iterate(point.x, y, slack)
+    _, slacks = at.jacobian.split(jnp.where(frame.paired, slack, jnp.inf))
+    x = frame.model.inside(point.x, jnp.minimum(slacks[0], slacks[-1]))
+    return with_true_bounds(frame, Iterate(x, y, slack), frame.model.values(x)[1])
+
+
+def with_true_bounds(frame: Frame, iterate: Iterate, rows: Array) -> Iterate:
+    """Give each bound its true slack at the same product. Being linear, it then stays true.
+
+    That is what keeps `x` within its bounds, outside which the functions may be undefined.
+    """
+    exact = frame.paired & frame.model.is_bound & (rows < 0)
+    slack = jnp.where(exact, -rows, iterate.slack)
+    y = jnp.where(exact, iterate.products / jnp.where(exact, slack, 1.0), iterate.y)
+    return Iterate(iterate.x, y, slack)

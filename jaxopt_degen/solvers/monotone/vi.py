@@ -1,0 +1,243 @@
+"""Ralph and Wright, "Superlinear convergence of an interior-point method for monotone variational
+inequalities"."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_degen.kkt.scaling import choose_scaling, probe, unit_scaling
+from jaxopt_degen.model import Model, Point
+from jaxopt_degen.problems.nlp import NLP
+from jaxopt_degen.problems.vi import VI
+from jaxopt_degen.solution import StepKind
+from jaxopt_degen.solvers.monotone import correctors, start
+from jaxopt_degen.solvers.monotone.base import PathFollowing
+from jaxopt_degen.solvers.monotone.direction import Linearization
+from jaxopt_degen.solvers.monotone.frame import Frame, Iterate, Phase, Residual, Units
+from jaxopt_degen.solvers.monotone.line_search import Trial, backtrack
+from jaxopt_degen.solvers.monotone.state import Move, Setup, State
+from jaxopt_degen.solvers.monotone.step_length import next_gamma, within_neighbourhood
+from jaxopt_degen.trees import epsilon, max_abs, record, static
+
+# The paper's constants, within its ranges (14). The order of convergence is 1 + TAU.
+GAMMA_MIN = 1e-4
+GAMMA_MAX = 1e-2
+GAMMA_BAR = 0.49
+TAU = 0.9
+CHI = 0.8
+KAPPA = 0.1
+SIGMA = 0.1
+RHO = 0.2
+
+# The first beta is this multiple of the least that (14) allows, so that curvature in the functions
+# has room before it shortens a step.
+BETA_MARGIN = 10.0
+
+# Backtracking gives up below this length. A Newton step where the operator is flat is about as long
+# as the inverse of the regularization, and a little more than that is needed to undo it.
+_SHORTEST = 1e-18
+
+# mu(alpha) is close to (1 - alpha) mu, so no fast step this short is accepted. A corrected step
+# must be as long to count as progress.
+_USEFUL_LENGTH = 0.1
+
+# A corrected step is halved, down to this length, before the paper's safe step replaces it.
+_HALF = 0.5
+_SHORTEST_CORRECTED = 1e-9
+
+# So many corrected steps in a phase need only cut the residual. They let mu grow back when it has
+# run ahead, where (16) would allow only short steps. A finite number of them harms no proof.
+_LIBERTIES = 100
+
+# The residual is expected to fall as it did in the last step, and by at least this factor.
+_EXPECTED_CONTRACTION = 0.3
+
+# Where the operator is flat, the Newton step is held to this multiple of the size of x.
+_REACH = 10.0
+
+# In one corrected step mu falls below its linear prediction by at most the first factor, and
+# counts as having fallen by at most the second when the residual is compared with it.
+_MOST_LEAD = 10.0
+_MOST_CUT = 1e3
+
+# Absorbing the residual moves the products, so a corrected line keeps this factor above GAMMA_MIN.
+_CLEARANCE = 10.0
+
+# A start is moved this far inside its bounds, relative to max(1, |bound|) and to their distance.
+_PUSH = 0.1
+
+# An operator may be huge at the start alone. Scaled down by more than eps to this power, it would
+# look like roundoff near the solution.
+_LEAST_WEIGHT_EXPONENT = 0.5
+
+
+@record
+class Neighbourhood:
+    """
+    Attributes:
+        gamma: No product is below this share of their mean, mu (13).
+        beta: Neither residual's norm exceeds this multiple of mu.
+        allowance: Gamma-bar to the power t: how far the last fast step went beyond the one before.
+        balance: The ratio of the residual to mu that corrected steps aim not to exceed.
+        last_residual: The residual's size one step ago.
+        liberties: How many more corrected steps may be taken that do not meet (16).
+    """
+
+    gamma: Array
+    beta: Array
+    allowance: Array
+    balance: Array
+    last_residual: Array
+    liberties: Array
+
+
+@record
+class VIPathFollowing(PathFollowing):
+    """Ralph and Wright's path-following method for a monotone `VI` or a convex `NLP`.
+
+    Each iteration factors once. It takes a fast step, towards the solution itself, if that cuts the
+    complementarity gap enough, and otherwise a safe one towards the central path. It converges from
+    any start, and superlinearly even where the multipliers are not unique. With no inequality or
+    bound it is Newton's method with a line search on the residual.
+
+    Args:
+        accelerate: Scale the functions, and try Mehrotra's corrected direction before the paper's
+            safe step. Without it the iterates are exactly the paper's.
+
+    Raises:
+        TypeError: The solve raises it if the problem is not a `VI` or an `NLP`.
+
+    Example:
+        >>> problem = jd.NLP(lambda x: x.sum(), jnp.zeros(2), ineq=lambda x: x @ x - 2)
+        >>> print(jd.solve(problem, jd.VIPathFollowing()).x.round(3))
+        [-1. -1.]
+    """
+
+    accelerate: bool = static(default=True)
+
+    _takes = (VI, NLP)
+
+    def _init(self, model: Model, warm_start: Point | None, tol: Array) -> State:
+        x = model.inside(model.x0, _PUSH * jnp.maximum(1.0, jnp.abs(model.clip(model.x0))))
+        at = model.evaluate(x)
+        scaling = unit_scaling(model, at)
+        if self.accelerate:
+            scaling = choose_scaling(model, at, model.evaluate(probe(model, x)))
+        weight = jnp.maximum(scaling.objective, epsilon(x) ** _LEAST_WEIGHT_EXPONENT)
+        units = Units(weight, jnp.ones_like(x), scaling.rows)
+        frame = Frame.of(model, units, at.rows)
+        size = jnp.ones_like(tol)
+        if self.accelerate:
+            violation = jnp.where(frame.paired, jnp.maximum(frame.rows(at.rows), 0.0), 0.0)
+            force = jnp.maximum(1.0, units.objective * max_abs(at.gradient))
+            size = jnp.sqrt(force * jnp.maximum(1.0, max_abs(violation)))
+            cold = start.plain_start(frame, x, at.rows, size)
+        else:
+            ones = frame.paired.astype(x.dtype)
+            cold = Iterate(x, ones, ones)
+        cold = start.with_true_bounds(frame, cold, at.rows)
+        setup = Setup(units, frame.paired, frame.pairs, cold, convex=jnp.bool_(True))
+        return self._first_state(frame, setup, lambda: cold, warm_start, tol)
+
+    def _neighbourhood(self, frame: Frame, iterate: Iterate, residual: Residual) -> Neighbourhood:
+        mu, size = frame.gap(iterate), residual.larger_norm
+        unit = jnp.where(mu > 0, mu, 1.0)
+        # The floor keeps a start that happens to be feasible from having to stay so exactly.
+        balance = jnp.maximum(size, jnp.sqrt(unit)) / unit
+        return Neighbourhood(
+            gamma=jnp.full_like(mu, GAMMA_MAX),
+            beta=BETA_MARGIN * balance,
+            allowance=jnp.ones_like(mu),
+            balance=BETA_MARGIN * jnp.maximum(balance, 1.0),
+            last_residual=jnp.full_like(mu, jnp.inf),
+            # The last attempt is the one that the proofs cover from its first step.
+            liberties=jnp.where(frame.phase == Phase.RETRY, 0, jnp.int32(_LIBERTIES)),
+        )
+
+    def _damping(self, state: State) -> Array | float:
+        # A monotone operator damped in this way has a step of at most _REACH times the size of x.
+        # The term vanishes with the residual, so it costs no order of convergence.
+        if not self.accelerate:
+            return 0.0
+        return max_abs(state.residual.dual) / (_REACH * jnp.maximum(1.0, max_abs(state.iterate.x)))
+
+    def _move(self, newton: Linearization, neighbourhood: Neighbourhood) -> Move:
+        attempt = _corrected_step if self.accelerate else _fast_step
+        move, accepted = attempt(newton, neighbourhood)
+        return lax.cond(accepted, lambda: move, lambda: _safe_step(newton, neighbourhood))
+
+
+def _fast_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
+    mu = newton.frame.gap(newton.iterate)
+    direction = newton.direction(-newton.iterate.products, jnp.zeros_like(mu))  # (12)
+    allowance = GAMMA_BAR * old.allowance
+    gamma = GAMMA_MIN + allowance * (GAMMA_MAX - GAMMA_MIN)
+    new = replace(old, gamma=gamma, beta=(1 + allowance) * old.beta, allowance=allowance)
+    first = 1 - mu**TAU / old.allowance  # (18)
+    trial = backtrack(
+        newton, direction, lambda t: t.is_inside(new.gamma, new.beta), first, CHI, _USEFUL_LENGTH
+    )  # (19)
+    return Move(direction, trial.length, jnp.int32(StepKind.FAST), new, trial.end), _is_fast(
+        newton, trial
+    )
+
+
+def _safe_step(newton: Linearization, old: Neighbourhood) -> Move:
+    mu = newton.frame.gap(newton.iterate)
+    direction = newton.direction(SIGMA * mu - newton.iterate.products, jnp.zeros_like(mu))  # (12)
+    trial = backtrack(
+        newton, direction, lambda t: _is_safe(t, mu, old), jnp.ones_like(mu), CHI, _SHORTEST
+    )
+    return Move(direction, trial.length, jnp.int32(StepKind.SAFE), old, trial.end)
+
+
+def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
+    """A step along Mehrotra's direction, and whether it is acceptable."""
+    frame, iterate = newton.frame, newton.iterate
+    mu, size = frame.gap(iterate), newton.residual.larger_norm
+    # Curvature keeps the residual from falling as predicted, and mu must not leave it behind.
+    contraction = size / jnp.where(old.last_residual > 0, old.last_residual, jnp.inf)
+    expected = size * jnp.minimum(contraction, _EXPECTED_CONTRACTION)
+    direction = correctors.predictor_corrector(newton, expected / old.balance).direction
+    gamma = next_gamma(frame, iterate, _CLEARANCE * GAMMA_MIN, GAMMA_BAR)
+    first, _ = within_neighbourhood(
+        frame, iterate, direction, gamma, jnp.full_like(mu, 1 / _MOST_LEAD)
+    )
+    widest = replace(old, gamma=jnp.full_like(mu, GAMMA_MIN))
+
+    def is_useful(trial: Trial) -> Array:
+        return _is_safe(trial, mu, widest) & (trial.length >= _USEFUL_LENGTH)
+
+    def accepts(trial: Trial) -> Array:
+        # A residual may be large beside the new mu if it is falling quadratically too.
+        limit = old.balance * _MOST_CUT * trial.gap
+        balanced = trial.residual <= jnp.minimum(old.balance * mu, limit)
+        falls = trial.descends & (trial.residual**2 <= size * limit)
+        gains = jnp.where(frame.pairs > 0, balanced | falls, trial.descends)
+        centred = trial.least_product >= GAMMA_MIN * trial.gap
+        return jnp.where(old.liberties > 0, centred & gains, is_useful(trial))
+
+    trial = backtrack(newton, direction, accepts, first, _HALF, _SHORTEST_CORRECTED, absorb=True)
+    unit = jnp.where(trial.gap > 0, trial.gap, 1.0)
+    needed = BETA_MARGIN * trial.residual / unit
+    new = replace(
+        old,
+        gamma=jnp.minimum(gamma, trial.least_product / unit),
+        beta=jnp.where(is_useful(trial), old.beta, jnp.maximum(old.beta, needed)),
+        last_residual=size,
+        liberties=old.liberties - jnp.int32(~is_useful(trial)),
+    )
+    kind = jnp.where(_is_fast(newton, trial), jnp.int32(StepKind.FAST), jnp.int32(StepKind.SAFE))
+    return Move(direction, trial.length, kind, new, trial.end), trial.length > 0
+
+
+def _is_safe(trial: Trial, mu: Array, neighbourhood: Neighbourhood) -> Array:
+    falls = trial.gap <= (1 - trial.length * KAPPA * (1 - SIGMA)) * mu  # (16d)
+    return trial.is_inside(neighbourhood.gamma, neighbourhood.beta) & falls
+
+
+def _is_fast(newton: Linearization, trial: Trial) -> Array:
+    """Whether mu falls by rho. Without pairs, the fast step is the full Newton step."""
+    falls = (trial.length > 0) & (trial.gap <= RHO * newton.frame.gap(newton.iterate))
+    return jnp.where(newton.frame.pairs > 0, falls, trial.length == 1)

@@ -1,0 +1,92 @@
+"""A primal-dual point of a scaled nonlinear program, and a direction away from it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_degen.kkt.optimality import complementarity
+from jaxopt_degen.kkt.scaling import Scaled
+from jaxopt_degen.model import Evaluation, Point
+from jaxopt_degen.solvers.base import Progress
+from jaxopt_degen.status import RUNNING
+from jaxopt_degen.trees import all_finite, max_abs, record
+
+
+@record
+class Iterate:
+    """Unknowns, multipliers and slacks, with the evaluation at `x`.
+
+    An inequality reads `row + slack = 0`. Other rows have a slack of 1, which is never used.
+    """
+
+    x: Array
+    y: Array
+    slack: Array
+    at: Evaluation
+
+    @property
+    def size(self) -> Array:
+        """The length against which a change of each unknown is large or small."""
+        return jnp.maximum(1.0, jnp.abs(self.x))
+
+    @property
+    def dual_size(self) -> Array:
+        """The same for the multipliers."""
+        return jnp.maximum(1.0, max_abs(self.y))
+
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.y)
+
+
+@record
+class Direction:
+    """A change of an iterate."""
+
+    dx: Array
+    dy: Array
+    ds: Array
+
+
+def infeasibility(problem: Scaled, rows: Array, slack: Array) -> Array:
+    """The residuals of the equalities and of `row + slack = 0`."""
+    return jnp.where(problem.paired, rows + slack, jnp.where(problem.present, rows, 0.0))
+
+
+def tight_slack(problem: Scaled, rows: Array) -> Array:
+    """The slacks that leave the least infeasibility."""
+    return jnp.where(problem.paired, jnp.maximum(-rows, 0.0), 1.0)
+
+
+def best_dual_length(at: Evaluation, y: Array, dy: Array) -> Array:
+    """The step along `dy`, between 0 and 1, that best satisfies stationarity.
+
+    A shift of the Hessian leaks into `dy`, and larger multipliers then call for a larger shift.
+    This length breaks that circle.
+    """
+    change = at.jacobian.transpose_times(dy)
+    best = -jnp.sum(change * at.stationarity(y)) / jnp.sum(change**2)
+    return jnp.where(best > 0, jnp.minimum(best, 1.0), 0.0)
+
+
+def distance(problem: Scaled, iterate: Iterate) -> Array:
+    """An estimate of the distance to the solutions, or infinity if anything is not finite.
+
+    It is (3.8) of Vicente and Wright in the infinity norm, with the slacks eliminated.
+    """
+    stationarity = iterate.at.stationarity(iterate.y)
+    rows = complementarity(problem.model, iterate.at.rows, iterate.y)
+    finite = all_finite(iterate.at.objective, stationarity, rows)
+    return jnp.where(finite, jnp.maximum(max_abs(stationarity), max_abs(rows)), jnp.inf)
+
+
+def report(problem: Scaled, iterate: Iterate, kind: Array | int, length: Array) -> Progress:
+    """What the loop needs to know about an iterate that a step of this kind and length reached."""
+    return Progress(
+        point=problem.to_user(iterate.x, iterate.y),
+        value=iterate.at.objective / problem.scaling.objective,
+        error=problem.error(iterate.at, iterate.point),
+        distance=distance(problem, iterate),
+        verdict=jnp.int32(RUNNING),
+        kind=jnp.int32(kind),
+        step_length=length,
+    )

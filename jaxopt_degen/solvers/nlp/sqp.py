@@ -1,0 +1,82 @@
+"""Wright, *Superlinear convergence of a stabilized SQP method to a degenerate solution*. Equation
+numbers are the paper's."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_degen.kkt.optimality import violation
+from jaxopt_degen.kkt.scaling import Scaled
+from jaxopt_degen.model import Model, Point
+from jaxopt_degen.problems.nlp import NLP
+from jaxopt_degen.problems.qp import LP, QP
+from jaxopt_degen.solution import StepKind
+from jaxopt_degen.solvers import active_set
+from jaxopt_degen.solvers.base import Solver
+from jaxopt_degen.solvers.nlp import globalized, local
+from jaxopt_degen.solvers.nlp.iterate import Iterate, tight_slack
+from jaxopt_degen.solvers.nlp.quadratic import QuadraticSteps, most_rounds
+from jaxopt_degen.solvers.nlp.state import State
+from jaxopt_degen.trees import norm, record, static
+
+
+@record
+class StabilizedSQP(Solver):
+    """Sequential quadratic programming with a proximal term on the multipliers (Wright).
+
+    Each subproblem starts from the last active set, so this is the solver for warm starts.
+
+    Args:
+        globalize: Converge from any start, with scaling, a filter line search and feasibility
+            restoration. If False, take the paper's unit steps alone.
+        stabilize: If False, leave out the proximal term. That is plain SQP, which can lose
+            quadratic convergence on degenerate problems, and is here for comparison.
+
+    Raises:
+        TypeError: The solve raises it if the problem is not an `NLP`, a `QP` or an `LP`.
+
+    Example:
+        >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
+        >>> print(jd.solve(problem, jd.StabilizedSQP()).x.round(3))
+        [0.5 0.5]
+    """
+
+    globalize: bool = static(default=True)
+    stabilize: bool = static(default=True)
+
+    _takes = (NLP, QP, LP)
+
+    def _init(self, model: Model, warm_start: Point | None, tol: Array) -> State | local.State:
+        if self.globalize:
+            return globalized.init(QuadraticSteps(self.stabilize), model, warm_start)
+        cold = Point(model.x0, jnp.zeros(model.row_count, model.x0.dtype))
+        problem, iterate = local.start(model, cold if warm_start is None else warm_start)
+        return local.state_at(problem, iterate, StepKind.NONE, 0.0)
+
+    def _step(self, model: Model, state: State | local.State, tol: Array) -> State | local.State:
+        if isinstance(state, State):
+            return globalized.step(QuadraticSteps(self.stabilize), model, state, tol)
+        problem, iterate = Scaled(model, state.scaling), state.iterate
+        mu = _distance(problem, iterate)
+        zero = jnp.zeros_like(mu)
+        hessian = problem.hessian(iterate.x, iterate.y)
+        quadratic = active_set.Subproblem.at_point(  # (73)
+            model,
+            hessian,
+            iterate.at,
+            iterate.point,
+            problem.paired,
+            mu if self.stabilize else zero,
+        )
+        solution = active_set.solve(quadratic, zero, most_rounds(model), zero)
+        x = iterate.x + solution.dx
+        at = problem.evaluate(x)
+        y = quadratic.multipliers(solution)
+        reached = Iterate(x, y, tight_slack(problem, at.rows), at)
+        return local.state_at(problem, reached, StepKind.ACTIVE_SET, 1.0)
+
+
+def _distance(problem: Scaled, iterate: Iterate) -> Array:
+    """(72)."""
+    at, y = iterate.at, iterate.y
+    gap = jnp.sum(jnp.where(problem.paired, y * at.rows, 0.0))
+    return norm(jnp.concatenate([at.stationarity(y), violation(problem.model, at.rows), gap[None]]))

@@ -1,0 +1,130 @@
+"""The state of the global phase, and what it asks of a solver."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_degen.kkt.scaling import Scaled, Scaling
+from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.model import Evaluation
+from jaxopt_degen.solvers.base import Progress
+from jaxopt_degen.solvers.nlp.endgame import Endgame
+from jaxopt_degen.solvers.nlp.iterate import (
+    Iterate,
+)
+from jaxopt_degen.solvers.nlp.line_search import Filter, Found, Path
+from jaxopt_degen.solvers.nlp.restoration import Restoration
+from jaxopt_degen.trees import record
+
+
+@record
+class Pace:
+    """What a step hands on to the next.
+
+    Attributes:
+        mu: The barrier parameter, or the size of what stands in for it.
+        shift: The last nonzero shift of the Hessian.
+        length: The last step length.
+    """
+
+    mu: Array
+    shift: Array
+    length: Array
+
+
+@record
+class Trouble:
+    """
+    Attributes:
+        setbacks: Steps in a row that got nowhere.
+        escapes: How many have been used.
+        escaping: Whether the next step is one.
+        diverged: Whether the objective has been below `unbounded_below`. What is left to do is
+            to look for a feasible point, from the start.
+        witness: The progress just before that, which an unbounded problem is shown by.
+    """
+
+    setbacks: Array
+    escapes: Array
+    escaping: Array
+    diverged: Array
+    witness: Progress
+    unbounded_below: Array
+
+
+@record
+class State:
+    scaling: Scaling
+    iterate: Iterate
+    pace: Pace
+    filter: Filter
+    restoration: Restoration
+    endgame: Endgame
+    trouble: Trouble
+    progress: Progress
+
+    @property
+    def nearness(self) -> Array:
+        """The distance that unit steps are stabilized by.
+
+        A jump of the multipliers raises the distance estimate, though x has come no farther away.
+        """
+        now = self.progress.distance
+        return jnp.where(self.endgame.on, jnp.minimum(now, self.endgame.least), now)
+
+    @property
+    def gradient(self) -> Array:
+        """That of the objective, which restoration drops."""
+        return jnp.where(self.restoration.on, 0.0, self.iterate.at.gradient)
+
+    def hessian(self, problem: Scaled) -> Matrix:
+        """That of the Lagrangian, without the objective in restoration."""
+        x, y = self.iterate.x, self.iterate.y
+        return problem.hessian(x, y, (~self.restoration.on).astype(x.dtype))
+
+    def proximity(self, searching: float, mu: Array, unit: Array) -> Array:
+        """A diagonal for the Hessian that keeps steps short, and fades as they converge."""
+        penalty = self.restoration.penalty
+        restoring = jnp.sqrt(mu * penalty) / jnp.maximum(1.0, penalty)
+        usual = jnp.where(unit, 0.0, searching * jnp.minimum(1.0, self.progress.distance))
+        return jnp.where(self.restoration.on, restoring, usual) / self.iterate.size**2
+
+
+@dataclasses.dataclass(frozen=True)
+class Proposal:
+    """A solver's Newton step.
+
+    Attributes:
+        shift: What the Hessian needed to be positive definite along the constraints.
+        arrive: The iterate at the end of the line search, and the length to report in `Pace`.
+    """
+
+    path: Path
+    shift: Array
+    kind: Array
+    arrive: Callable[[Found, Evaluation], tuple[Iterate, Array]]
+
+
+class Steps(abc.ABC):
+    """What distinguishes one solver from the other."""
+
+    margin: ClassVar[float]
+    """How far inside its bounds a cold start is put; see `start.inside`."""
+
+    @abc.abstractmethod
+    def begin(self, problem: Scaled, x: Array, at: Evaluation) -> tuple[Iterate, Pace]:
+        """The slacks and multipliers of a cold start."""
+
+    @abc.abstractmethod
+    def begin_restoration(
+        self, problem: Scaled, iterate: Iterate, penalty: Array
+    ) -> tuple[Iterate, Array]:
+        """The slacks, multipliers and `mu` with which to start restoration."""
+
+    @abc.abstractmethod
+    def propose(self, problem: Scaled, state: State, unit: Array, tol: Array) -> Proposal:
+        """The Newton step, which is the local method's if `unit`."""

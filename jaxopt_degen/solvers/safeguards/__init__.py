@@ -1,0 +1,1 @@
+"""The safeguards that the solvers of nonlinear and of monotone problems share."""
