@@ -13,7 +13,8 @@ from jaxopt_degen.problems.vi import VI
 from jaxopt_degen.sensitivity.one_sided.directional import directional_derivative
 from jaxopt_degen.solution import Certificate, History, Multipliers, Solution, StepKind, Summary
 from jaxopt_degen.solve import solve
-from jaxopt_degen.solvers.monotone import LCPPathFollowing, VIPathFollowing
+from jaxopt_degen.solvers.monotone.lcp import LCPPathFollowing
+from jaxopt_degen.solvers.monotone.vi import VIPathFollowing
 from jaxopt_degen.solvers.nlp.interior_point import InteriorPoint
 from jaxopt_degen.solvers.nlp.sqp import StabilizedSQP
 from jaxopt_degen.sparsity.request import Sparsity

@@ -12,7 +12,8 @@ from jaxopt_degen.problems.inputs import check_real, is_data
 from jaxopt_degen.solution import Multipliers, Solution
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.loop import Loop
-from jaxopt_degen.solvers.monotone import LCPPathFollowing, VIPathFollowing
+from jaxopt_degen.solvers.monotone.lcp import LCPPathFollowing
+from jaxopt_degen.solvers.monotone.vi import VIPathFollowing
 from jaxopt_degen.solvers.nlp.interior_point import InteriorPoint
 from jaxopt_degen.solvers.nlp.sqp import StabilizedSQP
 from jaxopt_degen.trees import PyTree, record, static

@@ -92,7 +92,8 @@ def sweep(
         with jax.set_mesh(None):
             solution = run(job, params, starts, devices, progress)
     else:
-        solution = in_one_program(job, *copied((params, starts)), path, devices)
+        params, starts = copied((params, starts))
+        solution = in_one_program(job, params, starts, path, devices)
     if throw:
         raise_on_failure(solution.status)
     return solution

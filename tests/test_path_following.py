@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 import jaxopt_degen as jd
 from benchmarks.problems.complementarity import planted_lcp, planted_operator
-from jaxopt_degen.solvers.monotone import lcp, vi
+from jaxopt_degen.solvers.papers import lcp_path_following as lcp
+from jaxopt_degen.solvers.papers import vi_path_following as vi
 
 FAST, SAFE = jd.StepKind.FAST, jd.StepKind.SAFE
 N = 8

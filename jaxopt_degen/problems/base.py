@@ -113,10 +113,17 @@ def flattening(problem: Problem) -> tuple[Program, list[Array]]:
 
 @functools.lru_cache(CACHE_SIZE)
 def _flattening(kind: type[Problem], structure: Any, shapes: tuple[Any, ...], x64: bool) -> Program:
-    def flatten(data: list[Array]) -> Flattened:
-        return Flattened(*jax.tree.unflatten(structure, data)._flatten(), kind)
+    def build(data: list[Array]) -> Flattened:
+        model, layout = jax.tree.unflatten(structure, data)._flatten()
+        return Flattened(model, layout, kind)
 
-    return trace(flatten, list(shapes))
+    return trace(build, list(shapes))
+
+
+def flatten(problem: Problem) -> Flattened:
+    """The problem as solvers take it."""
+    build, data = flattening(problem)
+    return build(data)
 
 
 def building(make_problem: Callable[[PyTree], Problem], param: PyTree) -> Program:
@@ -126,7 +133,6 @@ def building(make_problem: Callable[[PyTree], Problem], param: PyTree) -> Progra
         problem = make_problem(param)
         if not isinstance(problem, Problem):
             raise TypeError(f"make_problem must return a problem, not a {type(problem).__name__}.")
-        flatten, data = flattening(problem)
-        return flatten(data)
+        return flatten(problem)
 
     return trace(build, param)

@@ -211,11 +211,13 @@ class FunctionProblem(Problem):
                 _rows(ineq, "ineq", x, args, dtype),
             )
 
-        vector = jax.ShapeDtypeStruct((packing.size,), dtype)
-        program = trace(evaluate, vector, data)
+        # The choice of a structure needs only shapes.
+        vector: Any = jax.ShapeDtypeStruct((packing.size,), dtype)
+        shapes: list[Any] = list(map(shape_of, data))
+        program = trace(evaluate, vector, shapes)
         _, eq, ineq = map(Packing.of, program.outputs)
         lb, ub = (None if bound is None else vector for bound in (self.lb, self.ub))
-        outline = self._model(vector, lb, ub, eq.size, ineq.size, program, [*map(shape_of, data)])  # type: ignore[arg-type]
+        outline = self._model(vector, lb, ub, eq.size, ineq.size, program, shapes)
         own = len(separate(function)[0])
         return _Traced(
             program=program,

@@ -1,8 +1,6 @@
 """Find the active rows and their multipliers where strict complementarity cannot tell them.
 
-This solves the subproblem of Wright's stabilized SQP, (16) in its paper: with `W = diag(weights)`,
-
-    F + H dx + J' y+ = 0,    y+ = y + W (rows + J dx), cut off at 0 for the inequalities.
+This solves the subproblem of Wright's stabilized SQP, (16) in `papers/stabilized_sqp.py`.
 
 A round guesses the active rows and solves the linear system (17) on them. If a multiplier comes out
 negative or a row violated, the guess was wrong and the next round corrects it. So a weakly active
@@ -12,14 +10,13 @@ independent rows, and needs no symmetry.
 """
 
 from dataclasses import replace
-from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Matrix, Method
-from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.model import Evaluation, Model, Point
+from jaxopt_degen.solvers.papers.stabilized_sqp import Subproblem
 from jaxopt_degen.solvers.safeguards.inertia import convexify
 from jaxopt_degen.solvers.safeguards.stabilization import least_compliance, rigid_weight
 from jaxopt_degen.trees import epsilon, max_abs, record
@@ -42,48 +39,15 @@ _MOST_SEARCH_STEPS = 20
 _Bracket = tuple[Array, Array, Array, Array, Array]
 
 
-@record
-class Subproblem:
-    """The linearized conditions around multipliers `y`.
-
-    Attributes:
-        at: The gradient, rows and Jacobian. The objective is not used.
-        weights: The inverse of each row's stabilization, and 0 for an absent row.
-        paired: Which rows are inequalities.
-        base: What is added to the Hessian's diagonal before any shift for convexity.
-    """
-
-    hessian: Matrix
-    at: Evaluation
-    y: Array
-    weights: Array
-    paired: Array
-    base: Array
-
-    @classmethod
-    def at_point(
-        cls,
-        model: Model,
-        hessian: Matrix,
-        at: Evaluation,
-        point: Point,
-        paired: Array,
-        delta: Array,
-    ) -> Self:
-        """The subproblem with its rows stabilized by `delta`, or by the least that is safe."""
-        fixed = model.is_bound & model.is_equality
-        rigid = jnp.where(fixed, rigid_weight(delta), jnp.zeros_like(point.y))
-        compliance = jnp.maximum(delta, least_compliance(hessian, at, point.x, point.y, rigid))
-        weights = jnp.where((paired | model.is_equality) & ~fixed, 1 / compliance, rigid)
-        return cls(hessian, at, point.y, weights, paired, jnp.zeros((), weights.dtype))
-
-    def system(self, active: Array) -> NewtonSystem:
-        """The linear system on these rows."""
-        return NewtonSystem(self.hessian, self.at.jacobian, jnp.where(active, self.weights, 0.0))
-
-    def multipliers(self, last: "Round") -> Array:
-        """`y+`."""
-        return jnp.where(self.paired, jnp.maximum(last.estimate, 0.0), last.estimate)
+def subproblem_at(
+    model: Model, hessian: Matrix, at: Evaluation, point: Point, paired: Array, delta: Array
+) -> Subproblem:
+    """The subproblem with its rows stabilized by `delta`, or by the least that is safe."""
+    fixed = model.is_bound & model.is_equality
+    rigid = jnp.where(fixed, rigid_weight(delta), jnp.zeros_like(point.y))
+    compliance = jnp.maximum(delta, least_compliance(hessian, at, point.x, point.y, rigid))
+    weights = jnp.where((paired | model.is_equality) & ~fixed, 1 / compliance, rigid)
+    return Subproblem(hessian, at, point.y, weights, paired, jnp.zeros((), weights.dtype))
 
 
 @record

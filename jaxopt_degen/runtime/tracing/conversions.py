@@ -20,7 +20,7 @@ from jaxopt_degen.trees import PyTree
 _Copies = list[tuple[weakref.ref[np.ndarray], np.ndarray]]
 
 # The array that each long-lived conversion was made from, if any, by the conversion's `id`.
-_sources: dict[int, weakref.ref[np.ndarray] | None] = {}
+_sources: dict[int, weakref.ref[Any] | None] = {}
 
 
 def copied(tree: PyTree) -> PyTree:
@@ -87,12 +87,11 @@ def _detached(value: Any, copies: _Copies) -> Any:
         return value if len(copies) == count else value.replace(invars=parts[0], params=params)
     if isinstance(value, ClosedJaxpr | Jaxpr):
         # JAX's own caches know a jaxpr by its identity, so one without constants is kept.
-        is_closed = isinstance(value, ClosedJaxpr)
-        inner = value.jaxpr if is_closed else value
-        parts = _detached([inner.eqns, inner.outvars, value.consts if is_closed else []], copies)
+        inner: Any = getattr(value, "jaxpr", value)
+        parts = _detached([inner.eqns, inner.outvars, getattr(value, "consts", [])], copies)
         if len(copies) > count:
             inner = inner.replace(eqns=parts[0], outvars=parts[1])
-            return ClosedJaxpr(inner, parts[2]) if is_closed else inner
+            return ClosedJaxpr(inner, parts[2]) if isinstance(value, ClosedJaxpr) else inner
     return value
 
 
@@ -109,7 +108,7 @@ def _source(conversion: np.ndarray | None) -> np.ndarray | None:
         _sources[id(conversion)] = found
         weakref.finalize(conversion, _sources.pop, id(conversion), None)
     source = _sources[id(conversion)]
-    return source and source()
+    return None if source is None else source()
 
 
 def _converts(array: Any, conversion: np.ndarray) -> bool:

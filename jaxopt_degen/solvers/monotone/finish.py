@@ -14,7 +14,7 @@ from jaxopt_degen.linalg.matrix import Method
 from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.solvers import active_set
 from jaxopt_degen.solvers.monotone.frame import Frame, Iterate
-from jaxopt_degen.solvers.safeguards.stabilization import FLOOR
+from jaxopt_degen.solvers.papers.interior_point import CHI
 from jaxopt_degen.trees import max_abs, record
 
 # A pair is ambiguous if its smaller partner is this share of the root of mu.
@@ -71,16 +71,18 @@ class Finish:
 def unit_step(frame: Frame, point: Point, at: Evaluation, distance: Array) -> Point:
     """The step of `active_set` from a point with this natural residual, in the user's units."""
     model, here = frame.model, frame.from_user(point)
-    delta = FLOOR * distance * (_AFFINE_SHARE if frame.is_affine else 1.0)
+    delta = CHI * distance * (_AFFINE_SHARE if frame.is_affine else 1.0)
     scaled = Evaluation(
         at.objective, frame.force(at.gradient), frame.rows(at.rows), frame.jacobian(at)
     )
-    subproblem = active_set.Subproblem.at_point(
+    subproblem = active_set.subproblem_at(
         model, frame.hessian(point), scaled, here, frame.paired, delta
     )
     # The solution need not be unique here, so x is stabilized like the multipliers.
     subproblem = replace(subproblem, base=delta)
     method = Method.DEFINITE if model.is_minimization else Method.PIVOTED
-    last = active_set.solve(subproblem, delta / FLOOR, active_set.LOCAL_ROUNDS, delta, method)
-    reached = frame.to_user(Iterate(here.x + last.dx, subproblem.multipliers(last), here.y))
+    last = active_set.solve(subproblem, delta / CHI, active_set.LOCAL_ROUNDS, delta, method)
+    reached = frame.to_user(
+        Iterate(here.x + last.dx, subproblem.multipliers(last.estimate), here.y)
+    )
     return Point(model.clip(reached.x), reached.y)

@@ -1,4 +1,4 @@
-"""Wright, "A path-following interior-point algorithm for linear and quadratic problems"."""
+"""`LCPPathFollowing`: the method of Wright, accelerated by corrected steps."""
 
 from dataclasses import replace
 
@@ -18,16 +18,16 @@ from jaxopt_degen.solvers.monotone.direction import Linearization
 from jaxopt_degen.solvers.monotone.equilibration import equilibrate
 from jaxopt_degen.solvers.monotone.frame import Frame, Iterate, Residual
 from jaxopt_degen.solvers.monotone.state import Move, Setup, State
-from jaxopt_degen.solvers.monotone.step_length import next_gamma, within_neighbourhood
-from jaxopt_degen.trees import max_abs, record, static
-
-# The paper's constants, within its ranges: a wide neighbourhood, which widens as slowly as the
-# theory allows, and a fast step only where it does at least as well as a full safe step would.
-GAMMA_MIN = 1e-5
-GAMMA_MAX = 1e-2
-GAMMA_BAR = 0.49
-RHO = 0.2
-SIGMA = 0.2
+from jaxopt_degen.solvers.monotone.step_length import next_gamma
+from jaxopt_degen.solvers.papers import lcp_path_following as paper
+from jaxopt_degen.solvers.papers.lcp_path_following import (
+    GAMMA_BAR,
+    GAMMA_MAX,
+    GAMMA_MIN,
+    RHO,
+    SIGMA,
+)
+from jaxopt_degen.trees import record, static
 
 # The accelerated method lets mu run ahead of the residual by this factor over a whole solve. It is
 # the constant of (9), which is all that the proofs take from (7a).
@@ -47,20 +47,12 @@ _LIBERTIES = 20
 
 
 @record
-class Neighbourhood:
+class Neighbourhood(paper.Neighbourhood):
     """
     Attributes:
-        gamma: No product is below this share of their mean, mu (8).
-        beta: `infeasibility` is at most this multiple of mu (9).
-        allowance: Gamma-bar to the power t: how far the next fast step may go beyond the last.
-        infeasibility: The norm that the residual would have without roundoff: nu times the first.
         liberties: How many more corrected steps may be taken that do not cut mu.
     """
 
-    gamma: Array
-    beta: Array
-    allowance: Array
-    infeasibility: Array
     liberties: Array
 
 
@@ -116,7 +108,7 @@ class LCPPathFollowing(PathFollowing):
         def cold() -> Iterate:
             if self.accelerate and self.solution_bound is None:
                 return start.mehrotra_start(frame, plain, at)
-            return _polynomial_start(frame, at.rows, self.solution_bound)
+            return paper.start(frame, at.rows, self.solution_bound)
 
         setup = Setup(units, frame.paired, frame.pairs, plain, convex)
         return self._first_state(frame, setup, cold, warm_start, tol)
@@ -133,39 +125,10 @@ class LCPPathFollowing(PathFollowing):
         )
 
     def _move(self, newton: Linearization, neighbourhood: Neighbourhood) -> Move:
-        if self.accelerate:
-            move, accepted = _corrected_step(newton, neighbourhood)
-        else:
-            move = _fast_step(newton, neighbourhood)
-            accepted = _gap_after(newton, move) <= RHO * newton.frame.gap(newton.iterate)
-        return lax.cond(accepted, lambda: move, lambda: _safe_step(newton, neighbourhood))
-
-
-def _fast_step(newton: Linearization, old: Neighbourhood) -> Move:
-    new = replace(
-        old,
-        gamma=GAMMA_MIN + old.allowance * (GAMMA_MAX - GAMMA_MIN),
-        beta=old.beta / (1 - old.allowance),
-        allowance=GAMMA_BAR * old.allowance,
-    )
-    return _paper_step(newton, new, sigma=0.0, beta=old.allowance, kind=StepKind.FAST)
-
-
-def _safe_step(newton: Linearization, old: Neighbourhood) -> Move:
-    return _paper_step(newton, old, sigma=SIGMA, beta=0.0, kind=StepKind.SAFE)
-
-
-def _paper_step(
-    newton: Linearization, new: Neighbourhood, sigma: float, beta: Array | float, kind: StepKind
-) -> Move:
-    """The paper's step for the parameters `sigma`, `beta` and `new.gamma`."""
-    frame, iterate = newton.frame, newton.iterate
-    mu = frame.gap(iterate)
-    direction = newton.direction(sigma * mu - iterate.products, jnp.zeros_like(mu))  # (5)
-    floor = jnp.where(new.infeasibility > 0, 1 - beta, jnp.zeros_like(mu))
-    _, length = within_neighbourhood(frame, iterate, direction, new.gamma, floor)  # (6, 7)
-    new = replace(new, infeasibility=(1 - length) * new.infeasibility)
-    return Move(direction, length, jnp.int32(kind), new)
+        if not self.accelerate:
+            return paper.step(newton, neighbourhood)
+        move, accepted = _corrected_step(newton, neighbourhood)
+        return lax.cond(accepted, lambda: move, lambda: paper.safe_step(newton, neighbourhood))
 
 
 def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
@@ -179,7 +142,7 @@ def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Ar
     direction, share = corrected.direction, corrected.share
     allowed = old.beta * mu
     floor = jnp.minimum(old.infeasibility / jnp.where(allowed > 0, allowed, 1.0), 1.0)
-    length, _ = within_neighbourhood(frame, iterate, direction, gamma, floor, share)
+    length, _ = paper.within_neighbourhood(frame, iterate, direction, gamma, floor, share)
     after = frame.gap(iterate.moved(direction, length))
     useful = (length >= _USEFUL_LENGTH) & (after <= (1 - _DECREASE * length) * mu)
     new = replace(
@@ -190,23 +153,3 @@ def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Ar
     )
     kind = jnp.where(after <= RHO * mu, jnp.int32(StepKind.FAST), jnp.int32(StepKind.SAFE))
     return Move(direction, length, kind, new), useful | ((old.liberties > 0) & (length > 0))
-
-
-def _gap_after(newton: Linearization, move: Move) -> Array:
-    return newton.frame.gap(newton.iterate.moved(move.direction, move.length))
-
-
-def _polynomial_start(frame: Frame, rows: Array, bound: float | None) -> Iterate:
-    """(14) with the sizes (18), in the user's units. Without a bound, the data suggest one."""
-    model = frame.model
-    origin = model.clip(model.x0)
-    offset = max_abs(model.operator(origin))
-    limits = max_abs(jnp.where(frame.present, rows, 0.0))
-    size = jnp.maximum(limits, jnp.maximum(1.0, offset) if bound is None else bound)
-    lb, ub = model.box
-    x = jnp.where(jnp.isfinite(lb), lb + size, jnp.where(jnp.isfinite(ub), ub - size, origin))
-    x = jnp.where(jnp.isfinite(ub - lb), (lb + ub) / 2, x)
-    pull = max_abs(model.operator(x) - model.operator(origin))
-    force = jnp.maximum(size, jnp.maximum(offset, pull))
-    point = frame.from_user(Point(x, jnp.where(frame.paired, force, 0.0)))
-    return Iterate(point.x, point.y, jnp.where(frame.paired, size * frame.units.rows, 0.0))

@@ -37,11 +37,6 @@ class Trial:
     residual: Array
     descends: Array
 
-    def is_inside(self, gamma: Array, beta: Array) -> Array:
-        """(16a) to (16c), or (19). Without pairs there is no path, and the residual decides."""
-        inside = (self.least_product >= gamma * self.gap) & (self.residual <= beta * self.gap)
-        return jnp.where(jnp.isfinite(self.least_product), inside, self.descends)
-
 
 def backtrack(
     newton: Linearization,

@@ -1,4 +1,4 @@
-"""Step lengths in closed form: along a direction, every product is a quadratic."""
+"""How far a step may go: to the boundary, and from the centre."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,46 +32,3 @@ def next_gamma(frame: Frame, iterate: Iterate, least: float, kept: float) -> Arr
     centrality = frame.least(iterate.products) / jnp.where(mu > 0, mu, 1.0)
     centrality = jnp.minimum(centrality, _MOST_CENTRALITY)
     return jnp.minimum(least + kept * (centrality - least), centrality)
-
-
-def within_neighbourhood(
-    frame: Frame,
-    iterate: Iterate,
-    direction: Iterate,
-    gamma: Array,
-    floor: Array,
-    share: Array | float = 1.0,
-) -> tuple[Array, Array]:
-    """Wright's alpha-hat (7), and the length up to it at which mu is least (6).
-
-    Every product stays at least `gamma * mu(alpha)`, and `mu(alpha)` at least
-    `floor * (1 - share * alpha) * mu`.
-    """
-    # In units of mu, so that squares do not underflow.
-    mu = frame.gap(iterate)
-    unit = jnp.where(mu > 0, mu, 1.0)
-    constant = iterate.products / unit
-    linear = (iterate.slack * direction.y + iterate.y * direction.slack) / unit
-    quadratic = direction.products / unit
-    slope, curvature = frame.mean(linear), frame.mean(quadratic)
-
-    feasibility = _first_root(1 - floor, slope + floor * share, curvature)  # (7a)
-    centrality = _first_root(
-        constant - gamma, linear - gamma * slope, quadratic - gamma * curvature
-    )  # (7b)
-    longest = jnp.minimum(frame.least(centrality), jnp.where(mu > 0, feasibility, 1.0))
-    longest = jnp.minimum(longest, to_boundary(frame, iterate, direction))
-    vertex = -slope / (2 * jnp.where(curvature > 0, curvature, 1.0))
-    return longest, jnp.where(curvature > 0, jnp.clip(vertex, 0.0, longest), longest)
-
-
-def _first_root(constant: Array, linear: Array, quadratic: Array) -> Array:
-    """Where a quadratic that starts nonnegative first turns negative, or infinity."""
-    constant = jnp.maximum(constant, 0.0)
-    discriminant = linear * linear - 4 * constant * quadratic
-    # Each root in the form that does not cancel.
-    total = jnp.abs(linear) + jnp.sqrt(jnp.maximum(discriminant, 0.0))
-    falls, bends = (linear < 0) & (discriminant >= 0), (linear >= 0) & (quadratic < 0)
-    numerator = jnp.where(falls, 2 * constant, total)
-    denominator = jnp.where(falls, total, jnp.where(bends, -2 * quadratic, 1.0))
-    return jnp.where(falls | bends, numerator / denominator, jnp.inf)

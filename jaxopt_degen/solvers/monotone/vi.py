@@ -1,5 +1,4 @@
-"""Ralph and Wright, "Superlinear convergence of an interior-point method for monotone variational
-inequalities"."""
+"""`VIPathFollowing`: the method of Ralph and Wright, accelerated by corrected steps."""
 
 from dataclasses import replace
 
@@ -17,30 +16,17 @@ from jaxopt_degen.solvers.monotone.direction import Linearization
 from jaxopt_degen.solvers.monotone.frame import Frame, Iterate, Phase, Residual, Units
 from jaxopt_degen.solvers.monotone.line_search import Trial, backtrack
 from jaxopt_degen.solvers.monotone.state import Move, Setup, State
-from jaxopt_degen.solvers.monotone.step_length import next_gamma, within_neighbourhood
+from jaxopt_degen.solvers.monotone.step_length import next_gamma
+from jaxopt_degen.solvers.papers import vi_path_following as paper
+from jaxopt_degen.solvers.papers.lcp_path_following import within_neighbourhood
+from jaxopt_degen.solvers.papers.vi_path_following import (
+    BETA_MARGIN,
+    GAMMA_BAR,
+    GAMMA_MAX,
+    GAMMA_MIN,
+    USEFUL_LENGTH,
+)
 from jaxopt_degen.trees import epsilon, max_abs, record, static
-
-# The paper's constants, within its ranges (14). The order of convergence is 1 + TAU.
-GAMMA_MIN = 1e-4
-GAMMA_MAX = 1e-2
-GAMMA_BAR = 0.49
-TAU = 0.9
-CHI = 0.8
-KAPPA = 0.1
-SIGMA = 0.1
-RHO = 0.2
-
-# The first beta is this multiple of the least that (14) allows, so that curvature in the functions
-# has room before it shortens a step.
-BETA_MARGIN = 10.0
-
-# Backtracking gives up below this length. A Newton step where the operator is flat is about as long
-# as the inverse of the regularization, and a little more than that is needed to undo it.
-_SHORTEST = 1e-18
-
-# mu(alpha) is close to (1 - alpha) mu, so no fast step this short is accepted. A corrected step
-# must be as long to count as progress.
-_USEFUL_LENGTH = 0.1
 
 # A corrected step is halved, down to this length, before the paper's safe step replaces it.
 _HALF = 0.5
@@ -73,20 +59,14 @@ _LEAST_WEIGHT_EXPONENT = 0.5
 
 
 @record
-class Neighbourhood:
+class Neighbourhood(paper.Neighbourhood):
     """
     Attributes:
-        gamma: No product is below this share of their mean, mu (13).
-        beta: Neither residual's norm exceeds this multiple of mu.
-        allowance: Gamma-bar to the power t: how far the last fast step went beyond the one before.
         balance: The ratio of the residual to mu that corrected steps aim not to exceed.
         last_residual: The residual's size one step ago.
         liberties: How many more corrected steps may be taken that do not meet (16).
     """
 
-    gamma: Array
-    beta: Array
-    allowance: Array
     balance: Array
     last_residual: Array
     liberties: Array
@@ -163,33 +143,10 @@ class VIPathFollowing(PathFollowing):
         return max_abs(state.residual.dual) / (_REACH * jnp.maximum(1.0, max_abs(state.iterate.x)))
 
     def _move(self, newton: Linearization, neighbourhood: Neighbourhood) -> Move:
-        attempt = _corrected_step if self.accelerate else _fast_step
-        move, accepted = attempt(newton, neighbourhood)
-        return lax.cond(accepted, lambda: move, lambda: _safe_step(newton, neighbourhood))
-
-
-def _fast_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
-    mu = newton.frame.gap(newton.iterate)
-    direction = newton.direction(-newton.iterate.products, jnp.zeros_like(mu))  # (12)
-    allowance = GAMMA_BAR * old.allowance
-    gamma = GAMMA_MIN + allowance * (GAMMA_MAX - GAMMA_MIN)
-    new = replace(old, gamma=gamma, beta=(1 + allowance) * old.beta, allowance=allowance)
-    first = 1 - mu**TAU / old.allowance  # (18)
-    trial = backtrack(
-        newton, direction, lambda t: t.is_inside(new.gamma, new.beta), first, CHI, _USEFUL_LENGTH
-    )  # (19)
-    return Move(direction, trial.length, jnp.int32(StepKind.FAST), new, trial.end), _is_fast(
-        newton, trial
-    )
-
-
-def _safe_step(newton: Linearization, old: Neighbourhood) -> Move:
-    mu = newton.frame.gap(newton.iterate)
-    direction = newton.direction(SIGMA * mu - newton.iterate.products, jnp.zeros_like(mu))  # (12)
-    trial = backtrack(
-        newton, direction, lambda t: _is_safe(t, mu, old), jnp.ones_like(mu), CHI, _SHORTEST
-    )
-    return Move(direction, trial.length, jnp.int32(StepKind.SAFE), old, trial.end)
+        if not self.accelerate:
+            return paper.step(newton, neighbourhood)
+        move, accepted = _corrected_step(newton, neighbourhood)
+        return lax.cond(accepted, lambda: move, lambda: paper.safe_step(newton, neighbourhood))
 
 
 def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
@@ -207,7 +164,7 @@ def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Ar
     widest = replace(old, gamma=jnp.full_like(mu, GAMMA_MIN))
 
     def is_useful(trial: Trial) -> Array:
-        return _is_safe(trial, mu, widest) & (trial.length >= _USEFUL_LENGTH)
+        return paper.is_safe(trial, mu, widest) & (trial.length >= USEFUL_LENGTH)
 
     def accepts(trial: Trial) -> Array:
         # A residual may be large beside the new mu if it is falling quadratically too.
@@ -228,16 +185,7 @@ def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Ar
         last_residual=size,
         liberties=old.liberties - jnp.int32(~is_useful(trial)),
     )
-    kind = jnp.where(_is_fast(newton, trial), jnp.int32(StepKind.FAST), jnp.int32(StepKind.SAFE))
+    kind = jnp.where(
+        paper.is_fast(newton, trial), jnp.int32(StepKind.FAST), jnp.int32(StepKind.SAFE)
+    )
     return Move(direction, trial.length, kind, new, trial.end), trial.length > 0
-
-
-def _is_safe(trial: Trial, mu: Array, neighbourhood: Neighbourhood) -> Array:
-    falls = trial.gap <= (1 - trial.length * KAPPA * (1 - SIGMA)) * mu  # (16d)
-    return trial.is_inside(neighbourhood.gamma, neighbourhood.beta) & falls
-
-
-def _is_fast(newton: Linearization, trial: Trial) -> Array:
-    """Whether mu falls by rho. Without pairs, the fast step is the full Newton step."""
-    falls = (trial.length > 0) & (trial.gap <= RHO * newton.frame.gap(newton.iterate))
-    return jnp.where(newton.frame.pairs > 0, falls, trial.length == 1)

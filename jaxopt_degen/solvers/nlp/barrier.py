@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxopt_degen.kkt.scaling import Scaled
 from jaxopt_degen.linalg.matrix import Factors
+from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.model import Evaluation
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers import active_set
@@ -29,10 +30,10 @@ from jaxopt_degen.solvers.nlp.iterate import (
 )
 from jaxopt_degen.solvers.nlp.line_search import Found, Path, widened
 from jaxopt_degen.solvers.nlp.logarithms import sum_of_logarithms
-from jaxopt_degen.solvers.nlp.primal_dual import PrimalDual
+from jaxopt_degen.solvers.nlp.primal_dual import newton_system
 from jaxopt_degen.solvers.nlp.state import Pace, Proposal, State, Steps
+from jaxopt_degen.solvers.papers.interior_point import CHI, Floored
 from jaxopt_degen.solvers.safeguards.inertia import convexify
-from jaxopt_degen.solvers.safeguards.stabilization import FLOOR
 from jaxopt_degen.trees import epsilon, max_abs
 
 # A cold start gives a row at least this much slack, relative to its value. More is safer on hard
@@ -127,8 +128,8 @@ class BarrierSteps(Steps):
             kind = jnp.where(ambiguous, StepKind.ACTIVE_SET, kind)
 
         tau = jnp.clip(1 - mu, _LEAST_TAU, 1 - epsilon(mu) ** 0.5)
-        longest, longest_dual = step.newton.to_boundary(direction, tau)
-        slope = -jnp.sum(direction.ds * (1 / step.newton.slack) * _fading(state.iterate.slack))
+        longest, longest_dual = step.pairs.to_boundary(direction, tau)
+        slope = -jnp.sum(direction.ds * (1 / step.pairs.slack) * _fading(state.iterate.slack))
         return Proposal(
             Path(direction, longest, mu, _barrier, slope, step.correction),
             step.shift,
@@ -161,7 +162,8 @@ class _Step:
     unit: Array
     residuals: Array
     delta: Array
-    newton: PrimalDual
+    pairs: Floored
+    system: NewtonSystem
     factors: Factors
     base: Array
     shift: Array
@@ -170,7 +172,7 @@ class _Step:
     def factor(cls, problem: Scaled, state: State, unit: Array) -> "_Step":
         iterate, distance, paired = state.iterate, state.nearness, problem.paired
         residuals = infeasibility(problem, iterate.at.rows, iterate.slack)
-        floor = jnp.where(unit, FLOOR * distance, 0.0)
+        floor = jnp.where(unit, CHI * distance, 0.0)
         most = jnp.where(
             paired,
             _MOST_ON_INEQUALITIES,
@@ -181,10 +183,11 @@ class _Step:
         )
         delta = jnp.where(unit, jnp.where(paired, 0.0, floor), searching) / iterate.dual_size
         delta = jnp.where(state.restoration.on, state.restoration.penalty, delta)
-        newton = PrimalDual.at(problem, iterate, state.hessian(problem), floor, delta)
+        pairs = Floored.of(problem, iterate, floor)
+        system = newton_system(problem, iterate, state.hessian(problem), pairs, delta)
         base = state.proximity(_PROXIMITY, state.pace.mu, unit)
-        factors, shift = convexify(newton.system.assemble(), base, state.pace.shift)
-        return cls(problem, state, unit, residuals, delta, newton, factors, base, shift)
+        factors, shift = convexify(system.assemble(), base, state.pace.shift)
+        return cls(problem, state, unit, residuals, delta, pairs, system, factors, base, shift)
 
     def direction(self, tol: Array) -> tuple[Array, Direction]:
         """The barrier parameter, and the Newton direction for it."""
@@ -200,8 +203,8 @@ class _Step:
         wanted = jnp.where(self.state.restoration.on, restoration.flat(tol) * left, wanted)
         mu = jnp.where(self.unit, 0.0, jnp.maximum(self._next_mu(error), wanted / 100))
         centring = mu * _fading(iterate.slack) - iterate.slack * iterate.y
-        return mu, self.newton.solve(
-            self.factors, self.base + self.shift, stationarity, residuals, centring
+        return mu, self.pairs.solve(
+            self.system, self.factors, self.base + self.shift, stationarity, residuals, centring
         )
 
     def _next_mu(self, error: Array) -> Array:
@@ -216,8 +219,8 @@ class _Step:
     def correction(self, error: Array) -> Direction:
         """The direction that cancels an error in the rows and changes no other condition."""
         nothing = jnp.zeros_like(self.state.iterate.x)
-        return self.newton.solve(
-            self.factors, self.base + self.shift, nothing, error, refinements=0
+        return self.pairs.solve(
+            self.system, self.factors, self.base + self.shift, nothing, error, refinements=0
         )
 
     def is_ambiguous(self, paper: Direction) -> Array:
@@ -234,10 +237,10 @@ class _Step:
     def on_active_set(self, paper: Direction) -> Direction:
         """The step of `active_set` in place of the paper's. A unit step resets the slacks."""
         iterate, distance = self.state.iterate, self.state.nearness
-        delta = FLOOR * distance / iterate.dual_size
-        subproblem = active_set.Subproblem.at_point(
+        delta = CHI * distance / iterate.dual_size
+        subproblem = active_set.subproblem_at(
             self.problem.model,
-            self.newton.system.hessian,
+            self.system.hessian,
             iterate.at,
             iterate.point,
             self.problem.paired,
@@ -247,7 +250,7 @@ class _Step:
         last = active_set.solve(
             subproblem, distance, active_set.LOCAL_ROUNDS, self.state.pace.shift, guess=guess
         )
-        return Direction(last.dx, subproblem.multipliers(last) - iterate.y, paper.ds)
+        return Direction(last.dx, subproblem.multipliers(last.estimate) - iterate.y, paper.ds)
 
     def arrive(
         self, found: Found, at: Evaluation, dy: Array, mu: Array, longest_dual: Array

@@ -1,11 +1,9 @@
-"""Vicente and Wright, *Local convergence of a primal-dual method for degenerate nonlinear
-programming*. Equation numbers are the paper's."""
+"""`InteriorPoint`: the method of Vicente and Wright, with or without a global phase."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_degen.kkt.scaling import Scaled
-from jaxopt_degen.linalg.matrix import Method
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.problems.qp import LP, QP
@@ -13,25 +11,11 @@ from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.nlp import globalized, local
 from jaxopt_degen.solvers.nlp.barrier import BarrierSteps
-from jaxopt_degen.solvers.nlp.iterate import Direction, Iterate, infeasibility
-from jaxopt_degen.solvers.nlp.primal_dual import PrimalDual
+from jaxopt_degen.solvers.nlp.primal_dual import with_pivoting
 from jaxopt_degen.solvers.nlp.start import inside
 from jaxopt_degen.solvers.nlp.state import State
-from jaxopt_degen.solvers.safeguards.stabilization import FLOOR
-from jaxopt_degen.trees import max_abs, norm, record, static
-
-# sigma of (3.11), in (1, 2). Near 1, so that the unit step is accepted early.
-_SIGMA = 1.2
-
-# mu_c is this fraction of min(mu, mu^2).
-_CENTRING = 0.1
-
-# tau is 1 - mu, and at least this.
-_LEAST_TAU = 0.9
-
-# Lemma 4.1 bounds the step by a multiple of mu. A step of the equalities' multipliers beyond this
-# multiple shows that their rows are dependent, which the paper rules out.
-_DEPENDENT = 1e3
+from jaxopt_degen.solvers.papers import interior_point as paper
+from jaxopt_degen.trees import record, static
 
 
 @record
@@ -72,54 +56,6 @@ class InteriorPoint(Solver):
     def _step(self, model: Model, state: State | local.State, tol: Array) -> State | local.State:
         if isinstance(state, State):
             return globalized.step(BarrierSteps(), model, state, tol)
-        return _algorithm_3_1(Scaled(model, state.scaling), state.iterate)
-
-
-def _distance(problem: Scaled, iterate: Iterate) -> Array:
-    """(3.8)."""
-    pairs = jnp.where(problem.paired, jnp.minimum(iterate.slack, iterate.y), 0.0)
-    residuals = infeasibility(problem, iterate.at.rows, iterate.slack)
-    return norm(jnp.concatenate([iterate.at.stationarity(iterate.y), residuals, pairs]))
-
-
-def _algorithm_3_1(problem: Scaled, iterate: Iterate) -> local.State:
-    mu = _distance(problem, iterate)
-    hessian = problem.hessian(iterate.x, iterate.y)
-    zero = jnp.zeros_like(mu)
-    newton = PrimalDual.at(problem, iterate, hessian, FLOOR * mu, zero)  # (3.4), (3.10)
-
-    def solve(newton: PrimalDual) -> Direction:  # (3.7)
-        return newton.solve(
-            newton.system.assemble(Method.PIVOTED).factor(zero),
-            zero,
-            iterate.at.stationarity(iterate.y),
-            infeasibility(problem, iterate.at.rows, iterate.slack),
-            _CENTRING * jnp.minimum(mu, mu**2) - iterate.slack * iterate.y,
-        )
-
-    def stabilizing_equalities() -> Direction:
-        delta = jnp.where(problem.paired, 0.0, FLOOR * mu)
-        return solve(PrimalDual.at(problem, iterate, hessian, FLOOR * mu, delta))
-
-    step = plain = solve(newton)
-    if problem.model.equalities:
-        independent = max_abs(plain.dy[: problem.model.equalities]) <= _DEPENDENT * mu
-        step = lax.cond(independent, lambda: plain, stabilizing_equalities)
-
-    def moved(alpha: Array | float) -> Iterate:
-        x = iterate.x + alpha * step.dx
-        return Iterate(
-            x, iterate.y + alpha * step.dy, iterate.slack + alpha * step.ds, problem.evaluate(x)
-        )
-
-    unit = moved(1.0)
-    negative = jnp.where(problem.paired, jnp.minimum(jnp.stack([unit.slack, unit.y]), 0.0), 0.0)
-    accepted = (
-        (norm(negative) < mu**_SIGMA)  # (3.11a)
-        & (_distance(problem, unit) < mu**_SIGMA)  # (3.11b)
-        & jnp.isfinite(unit.at.objective)
-    )
-    alpha = jnp.minimum(*newton.to_boundary(step, jnp.maximum(_LEAST_TAU, 1 - mu)))
-    reached = lax.cond(accepted, lambda: unit, lambda: moved(alpha))
-    kind = jnp.where(accepted, StepKind.STABILIZED, StepKind.DAMPED)
-    return local.state_at(problem, reached, kind, jnp.where(accepted, 1.0, alpha))
+        problem = Scaled(model, state.scaling)
+        solve = with_pivoting(problem, state.iterate)
+        return local.state_at(problem, *paper.step(problem, state.iterate, solve))

@@ -18,7 +18,7 @@ from jaxopt_degen.solvers import active_set
 from jaxopt_degen.solvers.nlp.iterate import Direction, Iterate, best_dual_length, tight_slack
 from jaxopt_degen.solvers.nlp.line_search import Found, Path
 from jaxopt_degen.solvers.nlp.state import Pace, Proposal, State, Steps
-from jaxopt_degen.solvers.safeguards.stabilization import FLOOR
+from jaxopt_degen.solvers.papers.interior_point import CHI
 from jaxopt_degen.trees import max_abs
 
 # Away from a solution rows are stabilized by this share of the violation, up to a limit. A larger
@@ -68,7 +68,7 @@ class QuadraticSteps(Steps):
         subproblem = self._subproblem(problem, state, unit)
         distance = jnp.where(unit, state.nearness, 0.0)
         last = active_set.solve(subproblem, distance, most_rounds(problem.model), state.pace.shift)
-        dy = subproblem.multipliers(last) - iterate.y
+        dy = subproblem.multipliers(last.estimate) - iterate.y
         room = jnp.maximum(-at.rows - at.jacobian.times(last.dx), 0.0)
         direction = Direction(last.dx, dy, jnp.where(paired, room - iterate.slack, 0.0))
 
@@ -97,13 +97,13 @@ class QuadraticSteps(Steps):
         at, penalty = iterate.at, state.restoration.penalty
         violated = max_abs(violation(problem.model, at.rows))
         delta = jnp.minimum(_STABILIZATION * violated, _MOST_STABILIZATION)
-        delta = jnp.where(unit, FLOOR * state.nearness, delta) / iterate.dual_size
+        delta = jnp.where(unit, CHI * state.nearness, delta) / iterate.dual_size
         delta = jnp.where(is_bound, _ON_BOUNDS * delta, delta) if self.stabilize else 0.0 * delta
         delta = jnp.where(restoring, jnp.where(is_bound, 0.0, penalty), delta)
         slope = jnp.minimum(
             _MOST_RESTORING_PROXIMITY, max_abs(at.jacobian.transpose_times(iterate.y))
         )
-        subproblem = active_set.Subproblem.at_point(
+        subproblem = active_set.subproblem_at(
             problem.model, state.hessian(problem), at, iterate.point, problem.paired, delta
         )
         return replace(

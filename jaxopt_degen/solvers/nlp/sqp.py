@@ -1,10 +1,8 @@
-"""Wright, *Superlinear convergence of a stabilized SQP method to a degenerate solution*. Equation
-numbers are the paper's."""
+"""`StabilizedSQP`: the method of Wright, with or without a global phase."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.kkt.optimality import violation
 from jaxopt_degen.kkt.scaling import Scaled
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.nlp import NLP
@@ -13,10 +11,10 @@ from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers import active_set
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.nlp import globalized, local
-from jaxopt_degen.solvers.nlp.iterate import Iterate, tight_slack
 from jaxopt_degen.solvers.nlp.quadratic import QuadraticSteps, most_rounds
 from jaxopt_degen.solvers.nlp.state import State
-from jaxopt_degen.trees import norm, record, static
+from jaxopt_degen.solvers.papers import stabilized_sqp as paper
+from jaxopt_degen.trees import record, static
 
 
 @record
@@ -56,27 +54,15 @@ class StabilizedSQP(Solver):
         if isinstance(state, State):
             return globalized.step(QuadraticSteps(self.stabilize), model, state, tol)
         problem, iterate = Scaled(model, state.scaling), state.iterate
-        mu = _distance(problem, iterate)
-        zero = jnp.zeros_like(mu)
-        hessian = problem.hessian(iterate.x, iterate.y)
-        quadratic = active_set.Subproblem.at_point(  # (73)
-            model,
-            hessian,
-            iterate.at,
-            iterate.point,
-            problem.paired,
-            mu if self.stabilize else zero,
-        )
-        solution = active_set.solve(quadratic, zero, most_rounds(model), zero)
-        x = iterate.x + solution.dx
-        at = problem.evaluate(x)
-        y = quadratic.multipliers(solution)
-        reached = Iterate(x, y, tight_slack(problem, at.rows), at)
+
+        def solve(mu: Array) -> tuple[Array, Array]:
+            zero, hessian = jnp.zeros_like(mu), problem.hessian(iterate.x, iterate.y)
+            delta = mu if self.stabilize else zero
+            subproblem = active_set.subproblem_at(
+                model, hessian, iterate.at, iterate.point, problem.paired, delta
+            )
+            last = active_set.solve(subproblem, zero, most_rounds(model), zero)
+            return last.dx, subproblem.multipliers(last.estimate)
+
+        reached = paper.step(problem, iterate, solve)
         return local.state_at(problem, reached, StepKind.ACTIVE_SET, 1.0)
-
-
-def _distance(problem: Scaled, iterate: Iterate) -> Array:
-    """(72)."""
-    at, y = iterate.at, iterate.y
-    gap = jnp.sum(jnp.where(problem.paired, y * at.rows, 0.0))
-    return norm(jnp.concatenate([at.stationarity(y), violation(problem.model, at.rows), gap[None]]))

@@ -1,4 +1,4 @@
-"""How much to stabilize near a solution, and the least that floating point allows."""
+"""The least regularization of the rows that floating point allows."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -6,10 +6,6 @@ from jax import Array, lax
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation
 from jaxopt_degen.trees import epsilon, max_abs
-
-# Near a solution, stabilize by this fraction of the distance to it: chi in (3.10) of Vicente and
-# Wright. The error after a step is proportional to it, and the multipliers' drift to its inverse.
-FLOOR = 0.03
 
 # A row may outweigh the curvature along it by eps to minus this power. Eliminating the row then
 # leaves five digits of that curvature in float64 and two in float32, which refinement doubles.
