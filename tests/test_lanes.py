@@ -68,6 +68,9 @@ def test_a_lane_that_is_not_live_holds_up_no_loop_and_takes_no_branch():
     jax.effects_barrier()
     assert counts[::2].tolist() == [2, 4]
     assert not taken
+    Lanes(3, -1).map(function, live, (limits.at[0].set(6.0),), (True,))
+    jax.effects_barrier()
+    assert taken
 
 
 @pytest.mark.parametrize("length", [33, 1100])

@@ -63,7 +63,7 @@ def test_the_default_solver_owes_its_quadratic_rate_to_the_papers_step(family):
     solution = jd.solve(problem.nlp(), tol=1e-13, history=True)
     errors = residuals(solution)
     kinds = np.asarray(solution.history.kind)[1 : len(errors)]
-    assert (kinds[errors[:-1] < 1e-2] == jd.StepKind.STABILIZED).all()
+    assert set(kinds[errors[:-1] < 1e-2].tolist()) == {jd.StepKind.STABILIZED}
     assert is_quadratic(errors[errors < 0.1], 10)
     # From where the endgame began, the paper's algorithm alone finishes as quickly.
     began = int(np.argmax(kinds == jd.StepKind.STABILIZED))

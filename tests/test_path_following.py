@@ -150,6 +150,7 @@ def check_ralph_wright(path, r_f, r_g):
     beta = vi.BETA_MARGIN * max(norms[0], 1.0) / mu[0] * growth
     assert np.all(norms <= beta * mu * (1 + SLACK) + 1e-13)
     safe = path.kinds == SAFE
+    assert safe.any()
     assert np.all((mu[1:] <= (1 - path.lengths * vi.KAPPA * (1 - vi.SIGMA)) * mu[:-1])[safe])
     first = np.where(safe, 1.0, 1 - mu[:-1] ** vi.TAU / vi.GAMMA_BAR ** t[:-1])
     backtracks = np.log(path.lengths / first) / np.log(vi.CHI)

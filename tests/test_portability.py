@@ -82,5 +82,6 @@ def test_a_sweep_and_its_gradient_lower_for_cuda_alone(make_problem, kind, spars
     text = jax.export.export(program, platforms=["cuda"])(np.ones((4, 3), np.float32)).mlir_module()
     assert "stablehlo.while" in text
     calls = set(re.findall(r"custom_call @([^(]+)", text))
+    assert bool(calls) == ("custom_call" in text)
     assert all(map(CUDA_CALL.fullmatch, calls)), calls
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)

@@ -152,7 +152,9 @@ def test_an_unbounded_problem_has_a_feasible_point_and_a_ray():
 
 
 def test_a_solved_problem_has_a_certificate_of_zeros():
-    assert not any(leaf.any() for leaf in jax.tree.leaves(solve(TRIPLED).certificate))
+    certificate = solve(TRIPLED).certificate
+    chex.assert_shape([certificate.direction, certificate.multipliers.lower], (N,))
+    assert not any(leaf.any() for leaf in jax.tree.leaves(certificate))
 
 
 @pytest.mark.parametrize(
@@ -341,7 +343,8 @@ def test_a_slight_curvature_is_not_taken_for_none(curvature):
     """The rows suggest a solution of size 1, and it is far beyond that."""
     data = padded(np.diag([curvature, 0]), [-1, 1e-3], G=[[1, -1], [-1, -1]], h=[1, 1])
     solution = jd.solve(jd.QP(**data))
-    assert solution.status != jd.Status.UNBOUNDED
+    # Further out, the roundoff of the rows at the solution is above the tolerance.
+    assert solution.success or (curvature < 1e-9 and solution.status == jd.Status.STALLED)
     if solution.success:
         assert_allclose(solution.x[0], (1 - 1e-3) / curvature, rtol=1e-4)
 

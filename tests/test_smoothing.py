@@ -98,10 +98,13 @@ def test_descent_with_annealed_smoothing_moves_an_lp_to_another_vertex_in_float3
 
 
 def test_a_solve_that_is_not_differentiated_has_no_search_and_no_new_code_for_a_new_smoothing():
-    def loops(smoothing):
-        return str(jax.make_jaxpr(lambda r: _best_mix(r, smoothing).x)(REWARD)).count("while[")
+    def loops(smoothing, transform=lambda function: function):
+        traced = jax.jit(transform(lambda r: _best_mix(r, smoothing).x)).trace(REWARD)
+        # On a CPU the loops are hidden inside one call of the kernel.
+        return traced.lower(lowering_platforms=("cuda",)).as_text().count("stablehlo.while")
 
-    assert loops(0.1) == loops(0.0)
+    assert loops(0.1) == loops(0.0) > 0
+    assert loops(0.1, jax.jacfwd) > loops(0.0, jax.jacfwd)
     _best_mix(REWARD, 0.1)
     others = 1, np.float32(0.2), jnp.array(0.3)
     with compilations() as compiled:

@@ -39,6 +39,10 @@ def test_hs71_has_its_published_solution_and_the_residual_that_a_judge_finds(sol
     error = nlp_error(hs71(HS71_PARAMS), solution.x, solution.multipliers)
     assert error <= 1e-8
     close(solution.residual, error, 1e-13)
+    # At the solution both may be roundoff, and then they agree whatever they measure.
+    early = jd.solve(hs71(HS71_PARAMS).nlp(), solver, max_iter=2)
+    assert early.residual > 1e-6
+    close(early.residual, nlp_error(hs71(HS71_PARAMS), early.x, early.multipliers), 1e-12)
 
 
 @each_nlp_solver
