@@ -101,6 +101,15 @@ def test_an_escape_leaves_a_saddle_of_the_violation(solver):
 
 
 @each_nlp_solver
+def test_an_escape_leaves_a_start_of_infinite_curvature(solver):
+    # The slope at 0 is -3/2, but there is no Newton step.
+    solution = jd.solve(jd.NLP(lambda x: jnp.abs(x) ** 1.5 - 1.5 * x, 0.0), solver, history=True)
+    assert solution.success
+    close(solution.x, 1)
+    assert Kind.ESCAPE in kinds(solution)
+
+
+@each_nlp_solver
 def test_the_watchdog_rejects_unit_steps_that_diverge(solver):
     # A warm start begins with unit steps, and here Newton's method takes x to -x^3.
     start = np.array([3.0, -4.0, 5.0])
