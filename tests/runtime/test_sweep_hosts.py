@@ -88,7 +88,7 @@ def seen(tmp_path_factory):
     processes = [
         subprocess.Popen(
             [sys.executable, "-m", __name__, address, str(index), file],
-            cwd=Path(__file__).parent.parent,
+            cwd=Path(__file__).parents[2],
             env=direct,
         )
         for index, file in enumerate(files)
