@@ -148,7 +148,7 @@ def _classify(rows: Rows, vectors: np.ndarray, values: np.ndarray) -> Dependence
     gap = values[values > _LARGEST_VANISHING].min(initial=1.0)
     vectors, values = vectors[:, values <= _LARGEST_VANISHING], values[values <= _LARGEST_VANISHING]
     factors = rows.factors * ~rows.flat
-    curvature = np.linalg.norm(scaled(at.bend[rows.index], factors).T @ vectors, axis=0)
+    curvature = np.linalg.norm(scaled(at.jacobian_rate[rows.index], factors).T @ vectors, axis=0)
     roundoff = precision.eps * (factors * at.reach[rows.index]) @ np.abs(vectors)
     offset = np.abs((factors * at.rows[rows.index]) @ vectors) + roundoff
     # The error in x tilts curved rows, but too large an error is no excuse for an angle.

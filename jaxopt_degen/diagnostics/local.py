@@ -52,7 +52,7 @@ class Local:
     """The model at a point, and the measures of it that no scaling of a row changes.
 
     Attributes:
-        bend: The derivative of `jacobian` along a direction, by default an irregular one.
+        jacobian_rate: The derivative of `jacobian` along a direction, by default an irregular one.
         error: The error that success is a promise about.
     """
 
@@ -62,7 +62,7 @@ class Local:
     rows: np.ndarray
     jacobian: Any
     hessian: Any
-    bend: Any
+    jacobian_rate: Any
     error: float
     is_equality: np.ndarray
     precision: Precision
@@ -83,7 +83,7 @@ class Local:
 
     @functools.cached_property
     def curvatures(self) -> np.ndarray:
-        return norms(self.bend)
+        return norms(self.jacobian_rate)
 
     @functools.cached_property
     def reach(self) -> np.ndarray:
@@ -149,10 +149,12 @@ class Probe:
         """The model at the nearest point within the bounds."""
         along = irregular(x.size) if along is None else along
         x, y, along = (v.astype(self._dtype) for v in (np.clip(x, *self.box), y, along))
-        at, hessian, bend, error = quickly_compiled(_expand, self._tiny)(self._problem, x, y, along)
-        bend = _stacked(bend)
+        at, hessian, jacobian_rate, error = quickly_compiled(_expand, self._tiny)(
+            self._problem, x, y, along
+        )
+        jacobian_rate = _stacked(jacobian_rate)
         # A row may have no second derivative on its bound, as x^1.5 has none.
-        bend.data[~np.isfinite(bend.data)] = 0.0
+        jacobian_rate.data[~np.isfinite(jacobian_rate.data)] = 0.0
         return Local(
             _wide(x),
             _wide(y),
@@ -160,7 +162,7 @@ class Probe:
             _wide(at.rows),
             _stacked(at.jacobian),
             _compressed(hessian),
-            bend,
+            jacobian_rate,
             float(error),
             self.is_equality,
             self.precision,

@@ -54,7 +54,7 @@ def examine_second_order(
     own, noise = curvature(at)
     if own.positive:
         return SecondOrder(True, regular=True, unique=True)
-    bends = scaled(at.bend[rows.index], rows.factors).T @ dependence.null
+    bends = scaled(at.jacobian_rate[rows.index], rows.factors).T @ dependence.null
     varies = np.abs(bends.data).max(initial=0.0) > 0
     forces = abs(at.jacobian).T @ np.abs(at.y)
     if (
@@ -72,7 +72,7 @@ def examine_second_order(
     # Each direction that fails is a linear constraint on the multipliers that might succeed.
     while varies and found.witness is not None:
         d = found.witness
-        along = rows.factors * (probe.at(at.x, at.y, d).bend[rows.index] @ d)
+        along = rows.factors * (probe.at(at.x, at.y, d).jacobian_rate[rows.index] @ d)
         cuts.append((d @ (at.hessian @ d), along @ dependence.null, noise @ d**2))
         values, slopes, floors = map(np.array, zip(*cuts, strict=True))
         width = slopes.shape[1]
@@ -103,7 +103,7 @@ def _noise(probe: Probe, at: Local, beyond: np.ndarray) -> np.ndarray:
     """For each unknown, the curvature that cannot be told from 0. Newton's step leads `beyond`."""
     precision = probe.precision
     # The objective's curvature may cancel that of the rows, and leave the roundoff of both.
-    terms = np.maximum(largest(at.hessian), abs(at.bend).T @ np.abs(at.y))
+    terms = np.maximum(largest(at.hessian), abs(at.jacobian_rate).T @ np.abs(at.y))
     terms = np.maximum(terms, precision.clear * at.resistance / at.size)
     if probe.is_affine:
         return precision.zero * terms

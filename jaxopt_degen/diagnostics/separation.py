@@ -88,7 +88,7 @@ def examine_separation(
     hidden |= any(is_data(leaf) and not is_real(leaf) for leaf in given)
     if hidden and not can_kink.any():
         dx, _ = newton.step(at.resistance * irregular(at.x.size), np.zeros(rows.index.size), 1)
-        hidden = turns(probe.at(at.x, at.y, dx).bend, clear)
+        hidden = turns(probe.at(at.x, at.y, dx).jacobian_rate, clear)
     return Separation(tuple(names), kinks, hidden)
 
 

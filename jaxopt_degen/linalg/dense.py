@@ -184,16 +184,16 @@ def _invert(matrix: Array) -> _Inverted:
 
 @record
 class _Augmented:
-    """`[[block, rows'], [rows, -diag(compliance)]]`: only the bounds are eliminated."""
+    """`[[block, rows'], [rows, -diag(inverse_weights)]]`: only the bounds are eliminated."""
 
     block: Array
     rows: Array
-    compliance: Array
+    inverse_weights: Array
     native: bool = static()
 
     def factor(self, shift: Array) -> _LU:
         top = _plus_diagonal(self.block, shift)
-        matrix = jnp.block([[top, self.rows.T], [self.rows, -jnp.diag(self.compliance)]])
+        matrix = jnp.block([[top, self.rows.T], [self.rows, -jnp.diag(self.inverse_weights)]])
         native = self.native and len(matrix) <= _LARGEST_PIVOTED
         factors, permutation = (operations.Lu() if native else operations.Lu().portable)(matrix)
         ok = all_finite(factors) & jnp.all(DenseMatrix(factors).diagonal() != 0)

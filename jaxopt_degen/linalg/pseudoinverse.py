@@ -103,7 +103,7 @@ def _filtered(apply: Callable[[Array], Array], start: Array) -> Array:
 
 def _hessian_scale(system: Saddle) -> float:
     pivots = not isinstance(system.hessian, SparseMatrix)
-    return epsilon(system.compliance) ** _PIVOTING_EXPONENT if pivots else 1.0
+    return epsilon(system.inverse_weights) ** _PIVOTING_EXPONENT if pivots else 1.0
 
 
 def _factor(system: Saddle, right: Array, shift: Array, slack: Array) -> _Stabilized:

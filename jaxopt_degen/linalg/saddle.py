@@ -31,15 +31,15 @@ class Scales:
 
 @record
 class Saddle:
-    """`K = [[H, J'], [J, -diag(compliance)]]` on the rows that are `kept`.
+    """`K = [[H, J'], [J, -diag(inverse_weights)]]` on the rows that are `kept`.
 
-    It is singular if rows without compliance are dependent, or if `H` is flat along them.
+    It is singular if rows without regularization are dependent, or if `H` is flat along them.
     """
 
     hessian: Matrix
     jacobian: Jacobian
     kept: Array
-    compliance: Array
+    inverse_weights: Array
     symmetric: bool = static()
 
     def split(self, vector: Array) -> tuple[Array, Array]:
@@ -50,11 +50,11 @@ class Saddle:
     def times(self, dx: Array, dy: Array) -> tuple[Array, Array]:
         """`K (dx, dy)`, once `scaled` has emptied the other rows."""
         top = self.hessian.times(dx) + self.jacobian.transpose_times(dy)
-        return top, self.jacobian.times(dx) - self.compliance * dy
+        return top, self.jacobian.times(dx) - self.inverse_weights * dy
 
     def weights(self, stabilization: Array | float) -> Array:
         """Those of the `NewtonSystem` whose rows are stabilized by this much."""
-        return jnp.where(self.kept, 1 / (self.compliance + stabilization), 0.0)
+        return jnp.where(self.kept, 1 / (self.inverse_weights + stabilization), 0.0)
 
     def scaled(self, scales: Scales) -> Saddle:
         """`diag(scales.left) K diag(scales.right)`."""
@@ -62,7 +62,7 @@ class Saddle:
             self.hessian.scaled(scales.objective * scales.columns, scales.columns),
             self.jacobian.scaled(scales.rows, scales.columns),
             self.kept,
-            self.compliance * scales.rows * scales.rows / scales.objective,
+            self.inverse_weights * scales.rows * scales.rows / scales.objective,
             self.symmetric,
         )
 

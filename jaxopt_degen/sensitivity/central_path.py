@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxopt_degen.linalg.saddle import Saddle, Scales
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.sensitivity.centring import CONVERGED_EXPONENT, Iterate, newton_step, set_out
-from jaxopt_degen.sensitivity.linearized import Site, active_rows, force
+from jaxopt_degen.sensitivity.linearized import BasePoint, active_rows, force
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, record, select
 
 # A row is held once its slack over its multiplier is eps to this power: as stiff as an equality.
@@ -56,10 +56,10 @@ class _Search:
     going: Array
 
 
-def central_site(model: Model, start: tuple[Site, Array], _: None = None) -> Site:
-    """The site on the path for `(solution, smoothing)`, or the nearest that can be reached."""
-    site, smoothing = start
-    x, y = site.point.x, site.point.y
+def central_point(model: Model, start: tuple[BasePoint, Array], _: None = None) -> BasePoint:
+    """The point on the path for `(solution, smoothing)`, or the nearest that can be reached."""
+    base, smoothing = start
+    x, y = base.point.x, base.point.y
     at, hessian = model.evaluate(x), model.hessian(x, y)
     # A row that is 0 and has no gradient, as padding is, constrains nothing.
     soft = model.is_inequality(at.rows) & ((at.rows < 0) | (at.jacobian.row_norms() > 0))
@@ -71,15 +71,15 @@ def central_site(model: Model, start: tuple[Site, Array], _: None = None) -> Sit
     y_unit = jnp.where(held | soft, scales.rows / scales.objective, 1.0)
     slacks = jnp.maximum(-scales.rows * at.rows, 0.0)
     solution = Iterate(x, y / y_unit, slacks, held, soft, *jnp.zeros(2, x.dtype))
-    end = _follow(model, scales, solution, scales.objective * smoothing, site.solved)
-    found = Site(
+    end = _follow(model, scales, solution, scales.objective * smoothing, base.solved)
+    found = BasePoint(
         Point(end.x, y_unit * end.y),
-        jnp.full_like(site.error, epsilon(x) ** (2 * CONVERGED_EXPONENT)),
-        site.solved,
+        jnp.full_like(base.error, epsilon(x) ** (2 * CONVERGED_EXPONENT)),
+        base.solved,
         end.held,
         jnp.where(end.soft, end.level / scales.objective, 0.0),
     )
-    exact = replace(site, held=active_rows(model, at, hessian, site), gaps=jnp.zeros_like(y))
+    exact = replace(base, held=active_rows(model, at, hessian, base), gaps=jnp.zeros_like(y))
     return select(end.level > 0, found, exact)
 
 
@@ -126,13 +126,13 @@ def _follow(
 def _without_interior(now: Iterate, last: Iterate, start: Iterate) -> tuple[Array, Array]:
     """The rows that have shown that they have no room, and those that nothing resists."""
     eps, largest = epsilon(now.x), max_abs(now.y)
-    compliance = jnp.maximum(now.level / now.y**2, now.slacks**2 / now.level)
+    inverse_weights = jnp.maximum(now.level / now.y**2, now.slacks**2 / now.level)
     # The multiplier that shows it first may be that of an equality.
     diverges = (largest > _CLEARLY * max_abs(start.y)) & (
         now.level < eps**_RIGID_EXPONENT * largest**2
     )
     growing = now.y > jnp.maximum(_CLEARLY * start.y, _STILL_GROWING * last.y)
-    squeezed = diverges & growing & (compliance < eps**_SQUEEZED_EXPONENT)
+    squeezed = diverges & growing & (inverse_weights < eps**_SQUEEZED_EXPONENT)
     far = now.slacks > _RUNAWAY * jnp.maximum(1.0, start.slacks)
     loose = far & (now.y < eps**_LOOSE_EXPONENT * now.slacks)
-    return squeezed | (compliance < eps**_RIGID_EXPONENT), loose
+    return squeezed | (inverse_weights < eps**_RIGID_EXPONENT), loose

@@ -19,8 +19,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.runtime.batching.blockwise import blockwise
-from jaxopt_degen.sensitivity.central_path import central_site
-from jaxopt_degen.sensitivity.linearized import Site, solve_linearized, solve_transposed
+from jaxopt_degen.sensitivity.central_path import central_point
+from jaxopt_degen.sensitivity.linearized import BasePoint, solve_linearized, solve_transposed
 from jaxopt_degen.solvers.loop import Outcome, Task
 from jaxopt_degen.status import Status
 
@@ -42,12 +42,12 @@ def _solution_jvp(
 ) -> tuple[Outcome, Outcome]:
     (task, smoothing), velocity = primals, tangents[0].model
     outcome = differentiable(solve, task, smoothing)
-    site = Site(outcome.point, outcome.error, outcome.status == Status.SOLVED)
+    base = BasePoint(outcome.point, outcome.error, outcome.status == Status.SOLVED)
     # The derivative of the Lagrangian: no linear solve, and right even where x has a kink.
-    value = _drift(_lagrangian, task.model, velocity, site)
+    value = _drift(_lagrangian, task.model, velocity, base)
     if smoothing is not None:
-        site = _central(task.model, lax.stop_gradient((site, smoothing)))
-    point = _motion(task.model, velocity, site)
+        base = _central(task.model, lax.stop_gradient((base, smoothing)))
+    point = _motion(task.model, velocity, base)
     return outcome, replace(jax.tree.map(_zero_tangent, outcome), point=point, value=value)
 
 
@@ -55,15 +55,17 @@ differentiable.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
 @jax.custom_jvp
-def _central(model: Model, start: tuple[Site, Array]) -> Site:
-    """The site on the central path. Higher derivatives need to know how it moves."""
-    return blockwise(central_site)(model, start, None)
+def _central(model: Model, start: tuple[BasePoint, Array]) -> BasePoint:
+    """The base point on the central path. Higher derivatives need to know how it moves."""
+    return blockwise(central_point)(model, start, None)
 
 
-def _central_jvp(primals: tuple[Model, Any], tangents: tuple[Model, Any]) -> tuple[Site, Site]:
-    site = _central(*primals)
-    point = _motion(primals[0], tangents[0], site)
-    return site, replace(jax.tree.map(_zero_tangent, site), point=point)
+def _central_jvp(
+    primals: tuple[Model, Any], tangents: tuple[Model, Any]
+) -> tuple[BasePoint, BasePoint]:
+    base = _central(*primals)
+    point = _motion(primals[0], tangents[0], base)
+    return base, replace(jax.tree.map(_zero_tangent, base), point=point)
 
 
 _central.defjvp(_central_jvp, symbolic_zeros=True)
@@ -75,46 +77,46 @@ def _zero_tangent(leaf: Array) -> Any:
     return np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def _motion(model: Model, velocity: Model, site: Site) -> Point:
-    """How the site's point moves when the model's data move with `velocity`."""
-    n, frozen = site.point.x.size, lax.stop_gradient((model, site))
-    guarded = _guarded(model, velocity, site.solved)
+def _motion(model: Model, velocity: Model, base: BasePoint) -> Point:
+    """How the base point moves when the model's data move with `velocity`."""
+    n, frozen = base.point.x.size, lax.stop_gradient((model, base))
+    guarded = _guarded(model, velocity, base.solved)
 
     # Only higher derivatives evaluate this. It need not leave out any row, as the solves do that.
     def linearized(step: Array) -> Array:
         def conditions(point: Point) -> Array:
-            return _conditions(guarded, replace(site, point=point))
+            return _conditions(guarded, replace(base, point=point))
 
-        return jax.jvp(conditions, (site.point,), (Point(step[:n], step[n:]),))[1]
+        return jax.jvp(conditions, (base.point,), (Point(step[:n], step[n:]),))[1]
 
-    def solver(solve: Callable[[Model, Site, Array], Array]) -> Callable[[Any, Array], Array]:
+    def solver(solve: Callable[[Model, BasePoint, Array], Array]) -> Callable[[Any, Array], Array]:
         return lambda _, right: blockwise(solve)(*frozen, right)
 
     step = lax.custom_linear_solve(
         linearized,
-        -_drift(_conditions, model, velocity, site),
+        -_drift(_conditions, model, velocity, base),
         solver(solve_linearized),
         transpose_solve=None if model.is_minimization else solver(solve_transposed),
         symmetric=model.is_minimization,
     )
-    step = jnp.where(site.solved, step, 0.0)
+    step = jnp.where(base.solved, step, 0.0)
     return Point(step[:n], step[n:])
 
 
 def _drift(
-    function: Callable[[Model, Site], Array], model: Model, velocity: Model, site: Site
+    function: Callable[[Model, BasePoint], Array], model: Model, velocity: Model, base: BasePoint
 ) -> Array:
-    """How `function` changes at a site that stays put. It is 0 if there is no site."""
-    leaves, structure = jax.tree.flatten(_guarded(model, velocity, site.solved))
+    """How `function` changes at a base point that stays put. It is 0 if there is no base point."""
+    leaves, structure = jax.tree.flatten(_guarded(model, velocity, base.solved))
     directions, moving = jax.tree.leaves(velocity), _moving(velocity)
 
     def of_data(*data: Array) -> Array:
         changed = dict(zip(moving, data, strict=True))
         moved = [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return function(jax.tree.unflatten(structure, moved), site)
+        return function(jax.tree.unflatten(structure, moved), base)
 
-    masked = [jnp.where(site.solved, directions[i], 0.0) for i in moving]
-    return jnp.where(site.solved, jax.jvp(of_data, [leaves[i] for i in moving], masked)[1], 0.0)
+    masked = [jnp.where(base.solved, directions[i], 0.0) for i in moving]
+    return jnp.where(base.solved, jax.jvp(of_data, [leaves[i] for i in moving], masked)[1], 0.0)
 
 
 def _guarded(model: Model, velocity: Model, solved: Array) -> Model:
@@ -134,16 +136,16 @@ def _moving(velocity: Model) -> list[int]:
     return [i for i, d in enumerate(jax.tree.leaves(velocity)) if not isinstance(d, SymbolicZero)]
 
 
-def _conditions(model: Model, site: Site) -> Array:
-    """The stationarity and all rows, of which those that are kept are 0 at the site."""
-    x, y = site.point.x, site.point.y
+def _conditions(model: Model, base: BasePoint) -> Array:
+    """The stationarity and all rows, of which those that are kept are 0 at the base point."""
+    x, y = base.point.x, base.point.y
     rows = _anchored(model, y).values(x)[1]
-    return jnp.concatenate([model.stationarity(x, y), rows + site.slacks(y)])
+    return jnp.concatenate([model.stationarity(x, y), rows + base.slacks(y)])
 
 
-def _lagrangian(model: Model, site: Site) -> Array:
-    objective, rows = _anchored(model, site.point.y).values(site.point.x)
-    return objective + jnp.sum(site.point.y * rows) if model.is_minimization else objective
+def _lagrangian(model: Model, base: BasePoint) -> Array:
+    objective, rows = _anchored(model, base.point.y).values(base.point.x)
+    return objective + jnp.sum(base.point.y * rows) if model.is_minimization else objective
 
 
 def _anchored(model: Model, y: Array) -> Model:

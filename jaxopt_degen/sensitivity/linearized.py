@@ -33,7 +33,7 @@ _MOST_UNCERTAIN = 2e-6
 
 
 @record
-class Site:
+class BasePoint:
     """Where a derivative is taken: at a solution, or at a point of its central path.
 
     Attributes:
@@ -56,31 +56,33 @@ class Site:
         return self.gaps / jnp.where(self.gaps > 0, y, 1.0)
 
 
-def solve_linearized(model: Model, site: Site, right: Array, transposed: bool = False) -> Array:
+def solve_linearized(
+    model: Model, base: BasePoint, right: Array, transposed: bool = False
+) -> Array:
     """`(dx, dy)` that change the conditions by `right`. Rows that are left out have `dy = 0`."""
-    x, y = site.point.x, site.point.y
+    x, y = base.point.x, base.point.y
     at, hessian = model.evaluate(x), model.hessian(x, y)
-    held = active_rows(model, at, hessian, site) if site.held is None else site.held
+    held = active_rows(model, at, hessian, base) if base.held is None else base.held
     system = Saddle(hessian, at.jacobian, held, jnp.zeros_like(y), model.is_minimization)
     least_curvature: Array | float = 0.0
-    if site.gaps is not None:
-        soft = site.gaps > 0
-        system = replace(system, kept=held | soft, compliance=site.slacks(y) * inverse(y))
-        least_curvature = jnp.where(jnp.any(soft), force(at, max_abs(site.gaps)), 0.0)
+    if base.gaps is not None:
+        soft = base.gaps > 0
+        system = replace(system, kept=held | soft, inverse_weights=base.slacks(y) * inverse(y))
+        least_curvature = jnp.where(jnp.any(soft), force(at, max_abs(base.gaps)), 0.0)
     if transposed:
         system = replace(system, hessian=hessian.transpose())
-    bends = _bends(model, x)
-    scales = system.scales(least_curvature, epsilon(x) ** _VANISHING_EXPONENT * bends)
+    curvatures = _curvatures(model, x)
+    scales = system.scales(least_curvature, epsilon(x) ** _VANISHING_EXPONENT * curvatures)
     right = jnp.where(scales.left > 0, scales.left * right, 0.0)
     # The angle through which curved rows may have turned between the solution and this point.
-    turns = at.jacobian.split(jnp.where(held, scales.rows, 0.0))[0] * bends
-    uncertainty = jnp.fmin(_DISTANCE * site.error * max_abs(turns), _MOST_UNCERTAIN)
-    return scales.right * solve_singular(system.scaled(scales), right, uncertainty, site.solved)
+    turns = at.jacobian.split(jnp.where(held, scales.rows, 0.0))[0] * curvatures
+    uncertainty = jnp.fmin(_DISTANCE * base.error * max_abs(turns), _MOST_UNCERTAIN)
+    return scales.right * solve_singular(system.scaled(scales), right, uncertainty, base.solved)
 
 
-def solve_transposed(model: Model, site: Site, right: Array) -> Array:
+def solve_transposed(model: Model, base: BasePoint, right: Array) -> Array:
     """`solve_linearized` for reverse mode, where the Hessian is not symmetric."""
-    return solve_linearized(model, site, right, transposed=True)
+    return solve_linearized(model, base, right, transposed=True)
 
 
 def force(at: Evaluation, gap: Array) -> Array:
@@ -88,24 +90,24 @@ def force(at: Evaluation, gap: Array) -> Array:
     return jnp.maximum(max_abs(at.gradient), gap)
 
 
-def active_rows(model: Model, at: Evaluation, hessian: Matrix, site: Site) -> Array:
+def active_rows(model: Model, at: Evaluation, hessian: Matrix, base: BasePoint) -> Array:
     """The equalities, and the inequalities that are nearer than their multipliers could move x.
 
     A row is measured against its own unknowns alone, so neither its scale nor the objective's
     matters, nor the size of any other unknown.
     """
-    point = site.point
+    point = base.point
     eps, size = epsilon(point.x), jnp.maximum(1.0, jnp.abs(point.x))
     room = -at.rows / at.jacobian.scaled(jnp.ones_like(point.y), size).row_norms()
     resistance = jnp.maximum(jnp.abs(at.gradient), hessian.row_norms() * size)
     push = at.jacobian.scaled(point.y, 1 / jnp.maximum(resistance, eps**2)).row_norms()
     # Nothing may resist an unknown, and then the last trace of a multiplier would seem to move it.
-    near = jnp.maximum(eps**_NEAR_EXPONENT, jnp.sqrt(site.error))
+    near = jnp.maximum(eps**_NEAR_EXPONENT, jnp.sqrt(base.error))
     active = room < jnp.maximum(jnp.minimum(push, near), _TOUCHING * eps)
     return model.is_equality | (model.is_inequality(at.rows) & active)
 
 
-def _bends(model: Model, x: Array) -> Array:
+def _curvatures(model: Model, x: Array) -> Array:
     """The size of each constraint's second derivative, along one direction."""
     if isinstance(model, AffineModel):
         return jnp.zeros(model.constraints, x.dtype)
@@ -116,5 +118,5 @@ def _bends(model: Model, x: Array) -> Array:
         rows, pullback = jax.vjp(lambda x: model.functions(x)[1], x)
         return jax.grad(lambda y: jnp.sum(pullback(y)[0] * direction))(rows)
 
-    bends = jnp.abs(jax.jvp(slopes, (x,), (direction,))[1])
-    return jnp.where(jnp.isfinite(bends), bends, 0.0)
+    curvatures = jnp.abs(jax.jvp(slopes, (x,), (direction,))[1])
+    return jnp.where(jnp.isfinite(curvatures), curvatures, 0.0)

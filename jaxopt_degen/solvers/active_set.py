@@ -17,8 +17,8 @@ from jax import Array, lax
 from jaxopt_degen.linalg.matrix import Matrix, Method
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.solvers.papers.stabilized_sqp import Subproblem
-from jaxopt_degen.solvers.safeguards.inertia import convexify
-from jaxopt_degen.solvers.safeguards.stabilization import least_compliance, rigid_weight
+from jaxopt_degen.solvers.safeguards.inertia import correct_inertia
+from jaxopt_degen.solvers.safeguards.regularization import least_regularization, rigid_weight
 from jaxopt_degen.trees import epsilon, max_abs, record
 
 # Rounds that jump to the solution on their guess. That mends many rows at once but can cycle, so
@@ -45,8 +45,8 @@ def subproblem_at(
     """The subproblem with its rows stabilized by `delta`, or by the least that is safe."""
     fixed = model.is_bound & model.is_equality
     rigid = jnp.where(fixed, rigid_weight(delta), jnp.zeros_like(point.y))
-    compliance = jnp.maximum(delta, least_compliance(hessian, at, point.x, point.y, rigid))
-    weights = jnp.where((paired | model.is_equality) & ~fixed, 1 / compliance, rigid)
+    inverse_weights = jnp.maximum(delta, least_regularization(hessian, at, point.x, point.y, rigid))
+    weights = jnp.where((paired | model.is_equality) & ~fixed, 1 / inverse_weights, rigid)
     return Subproblem(hessian, at, point.y, weights, paired, jnp.zeros((), weights.dtype))
 
 
@@ -98,7 +98,7 @@ def solve(
         active = current.active & (weights > 0)
         system = subproblem.system(active)
         matrix = system.assemble(method)
-        factors, shift = convexify(matrix, subproblem.base, last_shift, current.shift)
+        factors, shift = correct_inertia(matrix, subproblem.base, last_shift, current.shift)
         held = jnp.where(active, y, 0.0)
         dx, dy = system.solve(factors, subproblem.base + shift, -at.stationarity(held), -at.rows)
         rows = at.rows + at.jacobian.times(dx)

@@ -89,8 +89,8 @@ class Cone:
         curvatures = jnp.nan_to_num(rates.jacobian.row_norms(), posinf=0.0)
         present = is_equality | (rows > -INFINITY)
         rows = jnp.where(present, rows, 0.0)
-        bent = curvatures * jnp.abs(rows)
-        reach = at.jacobian.scaled(jnp.ones_like(y), size).row_norms() + jnp.sqrt(bent)
+        second_order = curvatures * jnp.abs(rows)
+        reach = at.jacobian.scaled(jnp.ones_like(y), size).row_norms() + jnp.sqrt(second_order)
         room = jnp.where((reach == 0) & (rows < 0), jnp.inf, -rows * inverse(reach))
         own = jnp.maximum(jnp.abs(at.gradient), model.hessian(x, y).row_norms() * size)
         # Nothing may resist an unknown, and then any trace of a multiplier would seem to count.
@@ -102,7 +102,7 @@ class Cone:
         blur = jnp.minimum(jnp.sqrt(error), precision.clear)
         active = ((room <= blur) | is_equality) & present
         flat = (slopes <= jnp.maximum(error, precision.touching) * curvatures) | (
-            slopes**2 <= KANTOROVICH * bent
+            slopes**2 <= KANTOROVICH * second_order
         )
         counts = is_equality | (active & (push > blur))
         y, faint = jnp.where(counts, y, 0.0), jnp.where(active & ~counts & ~flat, y, 0.0)

@@ -147,12 +147,14 @@ def _derivative(
         moved = [p if v is None else p + t.astype(p.dtype) * v for p, v in pairs]
         return build(jax.tree.unflatten(structure, moved)).model
 
-    pace = max_abs(
+    parameter_speed = max_abs(
         ravel([v / jnp.maximum(1.0, jnp.abs(p)) for p, v in pairs if v is not None], dtype)
     )
     stalled = (solution.status == Status.STALLED) | (solution.status == Status.MAX_ITER)
     accurate = solution.residual <= float(jnp.finfo(dtype).eps) ** _ACCEPTED_EXPONENT
     y = all_multipliers(model, solution.multipliers)
     cone = Cone.at(model, ravel(solution.x, dtype), y, solution.residual)
-    slope, found = one_sided(model_at, cone, pace, solution.success | (stalled & accurate))
+    slope, found = one_sided(
+        model_at, cone, parameter_speed, solution.success | (stalled & accurate)
+    )
     return problem.layout.x.unpack(jnp.where(found, slope, jnp.nan))

@@ -92,12 +92,12 @@ class _Search:
 
 
 def one_sided(
-    model_at: Callable[[Array], Model], cone: Cone, pace: Array, usable: Array
+    model_at: Callable[[Array], Model], cone: Cone, parameter_speed: Array, usable: Array
 ) -> tuple[Array, Array]:
     """The derivative of x in `t >= 0` at `model_at(0)`, and whether it was found.
 
     Args:
-        pace: The relative speed of the parameter.
+        parameter_speed: The relative speed of the parameter.
         usable: Whether the point is a solution. If not, nothing is solved.
     """
     model, x = cone.model, cone.x
@@ -117,7 +117,7 @@ def one_sided(
         return rate(lambda t: model_at(t).stationarity(x, cone.factors * y))(zero)
 
     drift = of_active(rate(lambda t: all_rows(model_at(t), x))(zero))
-    least_speed = jnp.maximum(max_abs(drift), _LEAST_SPEED * pace)
+    least_speed = jnp.maximum(max_abs(drift), _LEAST_SPEED * parameter_speed)
     force, stiffness = max_abs(cone.y), max_abs(cone.gradient / jnp.maximum(1.0, jnp.abs(x)))
     slope = -cone.jacobian.transpose_times(cone.y + cone.faint) * inverse(force)
 

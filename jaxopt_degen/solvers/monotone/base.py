@@ -16,7 +16,7 @@ from jaxopt_degen.solvers.base import Progress, Solver
 from jaxopt_degen.solvers.monotone import certificates, phases, start
 from jaxopt_degen.solvers.monotone.direction import Linearization, linearize
 from jaxopt_degen.solvers.monotone.finish import Finish, unit_step
-from jaxopt_degen.solvers.monotone.frame import Frame, Iterate, Phase, Residual
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, Phase, PhaseProblem, Residual
 from jaxopt_degen.solvers.monotone.state import (
     Move,
     Neighbourhood,
@@ -49,7 +49,9 @@ class PathFollowing(Solver):
     _default_max_iter: ClassVar[int] = 500
 
     @abc.abstractmethod
-    def _neighbourhood(self, frame: Frame, iterate: Iterate, residual: Residual) -> Neighbourhood:
+    def _neighbourhood(
+        self, problem: PhaseProblem, iterate: Iterate, residual: Residual
+    ) -> Neighbourhood:
         """The neighbourhood of a phase that starts at `iterate`."""
 
     @abc.abstractmethod
@@ -62,28 +64,28 @@ class PathFollowing(Solver):
 
     def _first_state(
         self,
-        frame: Frame,
+        problem: PhaseProblem,
         setup: Setup,
         cold: Callable[[], Iterate],
         warm_start: Point | None,
         tol: Array,
     ) -> State:
         """The state at the warm start if that is near a solution, and at `cold()` otherwise."""
-        model = frame.model
+        model = problem.model
         if warm_start is None:
             iterate = cold()
-            residual, progress = _observe(frame, iterate)
+            residual, progress = _observe(problem, iterate)
         else:
-            point = Point(model.clip(warm_start.x), jnp.where(frame.present, warm_start.y, 0.0))
+            point = Point(model.clip(warm_start.x), jnp.where(problem.present, warm_start.y, 0.0))
             at = model.evaluate(point.x)
             given, distance = (
-                _describe(frame, point, at),
-                start.natural_residual(frame, point.y, at),
+                _describe(problem, point, at),
+                start.natural_residual(problem, point.y, at),
             )
             warm = jnp.isfinite(given.error) & (distance <= _WARM_DISTANCE)
-            iterate = lax.cond(warm, lambda: start.recentred(frame, point, at, distance), cold)
-            frame = replace(frame, phase=jnp.where(warm, jnp.int32(Phase.WARM), frame.phase))
-            residual, progress = _observe(frame, iterate)
+            iterate = lax.cond(warm, lambda: start.recentred(problem, point, at, distance), cold)
+            problem = replace(problem, phase=jnp.where(warm, jnp.int32(Phase.WARM), problem.phase))
+            residual, progress = _observe(problem, iterate)
             # The loop calls an acceptable point solved, whatever the reason for stopping.
             settled = jnp.maximum(given.error, given.distance) <= _WARM_LEEWAY * tol
             given = replace(
@@ -93,13 +95,13 @@ class PathFollowing(Solver):
         return State(
             progress=_deny_unless(setup.convex, progress, tol),
             setup=setup,
-            phase=frame.phase,
+            phase=problem.phase,
             iterate=iterate,
             residual=residual,
-            neighbourhood=self._neighbourhood(frame, iterate, residual),
-            watch=phases.first_watch(frame, iterate, residual),
+            neighbourhood=self._neighbourhood(problem, iterate, residual),
+            stall_test=phases.first_stall_test(problem, iterate, residual),
             ray=no_proof(iterate),
-            finish=Finish.start((frame.phase == Phase.WARM) & self.accelerate, progress.distance),
+            finish=Finish.start((problem.phase == Phase.WARM) & self.accelerate, progress.distance),
         )
 
     def _step(self, model: Model, state: State, tol: Array) -> State:
@@ -107,10 +109,10 @@ class PathFollowing(Solver):
             return self._follow(model, state, tol)
 
         def finishing() -> tuple[Progress, Finish]:
-            frame, point = state.frame(model), state.progress.point
+            problem, point = state.problem(model), state.progress.point
             at = model.evaluate(point.x)
-            point = unit_step(frame, point, at, start.natural_residual(frame, point.y, at))
-            progress = _describe(frame, point, model.evaluate(point.x))
+            point = unit_step(problem, point, at, start.natural_residual(problem, point.y, at))
+            progress = _describe(problem, point, model.evaluate(point.x))
             finish = state.finish.after_step(progress.distance)
             kind = jnp.int32(jnp.where(finish.on, StepKind.ACTIVE_SET, StepKind.REJECTED))
             progress = select(jnp.isfinite(progress.error), progress, state.progress)
@@ -124,14 +126,18 @@ class PathFollowing(Solver):
         return replace(followed, progress=progress, finish=finish)
 
     def _follow(self, model: Model, state: State, tol: Array) -> State:
-        frame = state.frame(model)
-        at = model.evaluate(frame.to_user(state.iterate).x)
-        damping, tightness, wary = self._damping(state), state.watch.tightness, state.watch.wary
+        problem = state.problem(model)
+        at = model.evaluate(problem.to_user(state.iterate).x)
+        damping, dual_factor, boosted = (
+            self._damping(state),
+            state.stall_test.dual_factor,
+            state.stall_test.boosted,
+        )
         # A certificate has to be as exact as it can be, whatever tol is.
-        auxiliary = frame.receding | frame.restoring
-        negligible = jnp.where(auxiliary, 0.0, frame.negligible(tol))
+        auxiliary = problem.finding_ray | problem.restoring
+        negligible = jnp.where(auxiliary, 0.0, problem.negligible(tol))
         newton = linearize(
-            frame, state.iterate, state.residual, at, damping, tightness, wary, negligible
+            problem, state.iterate, state.residual, at, damping, dual_factor, boosted, negligible
         )
         move = self._move(newton, state.neighbourhood)
         moved = move.end or state.iterate.moved(move.direction, move.length)
@@ -144,9 +150,9 @@ class PathFollowing(Solver):
             violation = optimality.violation(model, model.values(state.progress.point.x)[1])
             feasible = jnp.all(jnp.abs(violation) <= tol)
             phase, verdict = phases.decide(
-                frame, state.watch, stalled, feasible, farkas.holds, ray.holds
+                problem, state.stall_test, stalled, feasible, farkas.holds, ray.holds
             )
-            restart = phases.restart(replace(frame, phase=phase), state.setup.fallback)
+            restart = phases.restart(replace(problem, phase=phase), state.setup.fallback)
             iterate = select(
                 verdict == RUNNING, select(phase == state.phase, moved, restart), state.iterate
             )
@@ -157,13 +163,13 @@ class PathFollowing(Solver):
         def proceed() -> tuple[Array, Array, Iterate, Proof, Point]:
             return state.phase, jnp.int32(RUNNING), moved, state.ray, no_proof(moved).certificate
 
-        suspicious = stalled | (state.watch.idle > 0) | (move.length < _SUSPICIOUS_LENGTH)
+        suspicious = stalled | (state.stall_test.idle > 0) | (move.length < _SUSPICIOUS_LENGTH)
         phase, verdict, iterate, ray, certificate = lax.cond(
             suspicious | auxiliary, review, proceed
         )
 
-        frame, restarts = replace(frame, phase=phase), phase != state.phase
-        residual, progress = _observe(frame, iterate)
+        problem, restarts = replace(problem, phase=phase), phase != state.phase
+        residual, progress = _observe(problem, iterate)
         taken = ~restarts & (verdict == RUNNING)
         kind = jnp.where(auxiliary, jnp.int32(StepKind.RESTORATION), move.kind)
         progress = replace(
@@ -175,43 +181,43 @@ class PathFollowing(Solver):
         )
         carried = (
             move.neighbourhood,
-            phases.watched(state, frame, iterate, residual, progress, tol),
+            phases.updated_stall_test(state, problem, iterate, residual, progress, tol),
         )
-        neighbourhood, watch = lax.cond(
+        neighbourhood, stall_test = lax.cond(
             restarts,
             lambda: (
-                self._neighbourhood(frame, iterate, residual),
-                phases.first_watch(frame, iterate, residual),
+                self._neighbourhood(problem, iterate, residual),
+                phases.first_stall_test(problem, iterate, residual),
             ),
             lambda: carried,
         )
         progress = _deny_unless(state.setup.convex, progress, tol)
-        finish = state.finish.along_path(frame, iterate, residual.largest, progress.distance)
+        finish = state.finish.along_path(problem, iterate, residual.largest, progress.distance)
         return State(
-            progress, state.setup, phase, iterate, residual, neighbourhood, watch, ray, finish
+            progress, state.setup, phase, iterate, residual, neighbourhood, stall_test, ray, finish
         )
 
 
-def _observe(frame: Frame, iterate: Iterate) -> tuple[Residual, Progress]:
-    model, point = frame.model, frame.to_user(iterate)
+def _observe(problem: PhaseProblem, iterate: Iterate) -> tuple[Residual, Progress]:
+    model, point = problem.model, problem.to_user(iterate)
     at = model.evaluate(point.x)
-    residual = frame.residual_at(iterate, at)
-    if frame.is_affine and model.row_count > model.constraints:
+    residual = problem.residual_at(iterate, at)
+    if problem.is_affine and model.row_count > model.constraints:
         point = Point(model.clip(point.x), point.y)
         at = model.evaluate(point.x)
-    return residual, _describe(frame, point, at)
+    return residual, _describe(problem, point, at)
 
 
-def _describe(frame: Frame, point: Point, at: Evaluation) -> Progress:
+def _describe(problem: PhaseProblem, point: Point, at: Evaluation) -> Progress:
     """The progress at a point in the user's units, where the model's evaluation is `at`."""
-    model = frame.model
+    model = problem.model
     error = optimality.error(model, at, point)
     # Without strict complementarity the error falls like the square of the distance in x.
     resolution = epsilon(error) ** _RESOLUTION_EXPONENT
-    distance = jnp.maximum(start.natural_residual(frame, point.y, at) - resolution, 0.0)
+    distance = jnp.maximum(start.natural_residual(problem, point.y, at) - resolution, 0.0)
     if isinstance(model, AffineModel) and model.is_minimization:
         # Duality bounds the error in the value by the products' sum, not by the largest of them.
-        slackness = jnp.sum(jnp.where(frame.paired, point.y * at.rows, 0.0))
+        slackness = jnp.sum(jnp.where(problem.paired, point.y * at.rows, 0.0))
         error = jnp.fmax(error, jnp.abs(slackness) / jnp.maximum(1.0, jnp.abs(at.objective)))
         distance = jnp.maximum(distance, jnp.abs(model.duality_gap(point)) / PROMISE)
     return Progress(

@@ -12,7 +12,7 @@ from jaxopt_degen.linalg.matrix import Jacobian
 from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.solvers.monotone.direction import Linearization
-from jaxopt_degen.solvers.monotone.frame import Frame, Iterate
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem
 from jaxopt_degen.solvers.monotone.state import Proof, no_proof
 from jaxopt_degen.trees import all_finite, epsilon, max_abs
 
@@ -29,15 +29,18 @@ _ROUNDOFFS = 100.0
 
 def search(newton: Linearization, at: Evaluation, direction: Iterate) -> tuple[Proof, Proof]:
     """A proof of infeasibility, and a ray. Either may fail to hold."""
-    frame, iterate = newton.frame, newton.iterate
+    problem, iterate = newton.problem, newton.iterate
     # Without a solution the Newton direction diverges along a certificate.
-    dx, dy = newton.amplified(direction.x, _signed(frame, direction.y))
+    dx, dy = newton.amplified(direction.x, _signed(problem, direction.y))
     farkas = ray = no_proof(iterate)
-    if frame.model.constraints:
-        farkas = _infeasibility(newton, at, jnp.where(frame.restoring, iterate.y, dy))
-    if isinstance(frame.model, AffineModel):
+    if problem.model.constraints:
+        farkas = _infeasibility(newton, at, jnp.where(problem.restoring, iterate.y, dy))
+    if isinstance(problem.model, AffineModel):
         ray = _ray(
-            frame, frame.model, newton.system.jacobian, jnp.where(frame.receding, iterate.x, dx)
+            problem,
+            problem.model,
+            newton.system.jacobian,
+            jnp.where(problem.finding_ray, iterate.x, dx),
         )
     return farkas, ray
 
@@ -47,49 +50,51 @@ def _infeasibility(newton: Linearization, at: Evaluation, candidate: Array) -> P
 
     That combination of convex rows is at its minimum and positive, so no point satisfies them all.
     """
-    frame, jacobian, x = newton.frame, newton.system.jacobian, newton.iterate.x
+    problem, jacobian, x = newton.problem, newton.system.jacobian, newton.iterate.x
     u = _normalized(
-        jnp.where(frame.present & ~frame.model.is_bound, _signed(frame, candidate), 0.0)
+        jnp.where(problem.present & ~problem.model.is_bound, _signed(problem, candidate), 0.0)
     )
-    u, defect = _absorb(frame, jacobian, u, jacobian.transpose_times(u))
-    terms = u * frame.rows(at.rows)
+    u, defect = _absorb(problem, jacobian, u, jacobian.transpose_times(u))
+    terms = u * problem.rows(at.rows)
     holds = _outweighs(terms, defect, jnp.maximum(1.0, max_abs(x)))
-    return Proof(holds, Point(jnp.zeros_like(x), _normalized(u * frame.units.rows)))
+    return Proof(holds, Point(jnp.zeros_like(x), _normalized(u * problem.units.rows)))
 
 
-def _ray(frame: Frame, model: AffineModel, jacobian: Jacobian, candidate: Array) -> Proof:
+def _ray(problem: PhaseProblem, model: AffineModel, jacobian: Jacobian, candidate: Array) -> Proof:
     """Test for a direction `d` that no row blocks, and against which `F = Mx + q` always points.
 
     For a gradient that means `Md = 0` and `q'd < 0`. Otherwise `M'd` need not vanish: it may be
     a combination `J'u` of bounds, which limit how far `x` can turn `F`.
     """
-    units, (lb, ub) = frame.units, model.box
+    units, (lb, ub) = problem.units, model.box
     outward = jnp.isfinite(jnp.where(candidate < 0, lb, ub))
     d = _normalized(jnp.where(outward, 0.0, candidate))
-    blocked = jnp.where(frame.present, optimality.violation(model, jacobian.times(d)), 0.0)
+    blocked = jnp.where(problem.present, optimality.violation(model, jacobian.times(d)), 0.0)
     u = jnp.zeros_like(blocked)
-    matrix = model.matrix.transpose().scaled(frame.force(jnp.ones_like(d)), units.columns)
+    matrix = model.matrix.transpose().scaled(problem.force(jnp.ones_like(d)), units.columns)
     turn = -matrix.times(d)
     if not model.is_minimization:
-        u, turn = _absorb(frame, jacobian, u, turn)
+        u, turn = _absorb(problem, jacobian, u, turn)
     # A curvature may be slight beside the slope, and still end the descent.
     flat = jnp.all(jnp.abs(turn) <= epsilon(d) ** (_TOLERANCE_EXPONENT / 2) * matrix.row_norms())
-    at_origin = frame.rows(model.values(jnp.zeros_like(d))[1])
-    terms = jnp.concatenate([-frame.force(model.vector) * d, u * at_origin])
+    at_origin = problem.rows(model.values(jnp.zeros_like(d))[1])
+    terms = jnp.concatenate([-problem.force(model.vector) * d, u * at_origin])
     holds = flat & _outweighs(terms, jnp.concatenate([turn, blocked]), 1.0)
     size = jnp.where(holds, max_abs(units.columns * d), 1.0)
     return Proof(holds, Point(units.columns * d / size, u * units.rows / units.objective / size))
 
 
-def _signed(frame: Frame, y: Array) -> Array:
-    return jnp.where(frame.paired, jnp.maximum(y, 0.0), y)
+def _signed(problem: PhaseProblem, y: Array) -> Array:
+    return jnp.where(problem.paired, jnp.maximum(y, 0.0), y)
 
 
-def _absorb(frame: Frame, jacobian: Jacobian, u: Array, force: Array) -> tuple[Array, Array]:
+def _absorb(
+    problem: PhaseProblem, jacobian: Jacobian, u: Array, force: Array
+) -> tuple[Array, Array]:
     """Give the bounds the multipliers that cancel most of `force`, and return what is left too."""
     general, _ = jacobian.split(u)
-    _, paired = jacobian.split(frame.paired)
-    _, present = jacobian.split(frame.present)
+    _, paired = jacobian.split(problem.paired)
+    _, present = jacobian.split(problem.present)
     blocks = []
     for sign, is_paired, is_present in zip(jacobian.bounds, paired, present, strict=True):
         block = jnp.where(is_paired, jnp.maximum(-sign * force, 0.0), -sign * force)

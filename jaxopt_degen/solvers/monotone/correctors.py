@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.solvers.monotone.direction import Linearization
-from jaxopt_degen.solvers.monotone.frame import Iterate
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate
 from jaxopt_degen.solvers.monotone.step_length import to_boundary
 from jaxopt_degen.trees import epsilon, record, select
 
@@ -55,15 +55,15 @@ def predictor_corrector(newton: Linearization, least_target: Array | float = 0.0
 
     The products are aimed at `least_target` if Mehrotra's target is below it.
     """
-    frame, iterate = newton.frame, newton.iterate
-    mu = frame.gap(iterate)
+    problem, iterate = newton.problem, newton.iterate
+    mu = problem.gap(iterate)
     eps = epsilon(mu)
     accuracy = _ACCURACY * jnp.clip(jnp.maximum(mu, newton.residual.largest), eps, 1.0)
     accuracy = jnp.maximum(accuracy, newton.negligible)
 
     predictor = newton.direction(-iterate.products)
-    reach = to_boundary(frame, iterate, predictor)
-    predicted = frame.gap(iterate.moved(predictor, reach))
+    reach = to_boundary(problem, iterate, predictor)
+    predicted = problem.gap(iterate.moved(predictor, reach))
     sigma = jnp.minimum(predicted / jnp.where(mu > 0, mu, 1.0), 1.0) ** _CENTRING_EXPONENT
     target = jnp.maximum(sigma * mu, jnp.minimum(mu, (_LEAST_ROUNDOFFS * eps) ** 2))
     second_order = jnp.minimum(1.0, reach / _TRUSTED_LENGTH) * predictor.products
@@ -79,13 +79,15 @@ def predictor_corrector(newton: Linearization, least_target: Array | float = 0.0
         pull = jnp.clip(products, target / _RANGE, target * _RANGE) - products
         change = last.change + jnp.maximum(pull, -_RANGE * target)
         direction = newton.direction(change, accuracy, share)
-        length = to_boundary(frame, iterate, direction)
+        length = to_boundary(problem, iterate, direction)
         left = jnp.where(length >= last.length + _LEAST_GAIN * _EXTENSION, last.left - 1, 0)
         better = select(length > last.length, _Trial(change, direction, length, left), last)
         return replace(better, left=left)
 
     if count := min(iterate.x.size // _UNKNOWNS_PER_CORRECTOR, _MOST_CORRECTORS):
-        first = _Trial(change, direction, to_boundary(frame, iterate, direction), jnp.int32(count))
+        first = _Trial(
+            change, direction, to_boundary(problem, iterate, direction), jnp.int32(count)
+        )
         last = lax.while_loop(lambda t: (t.left > 0) & (t.length < _LONG_ENOUGH), correct, first)
         direction = last.direction
     return Corrected(direction, share)

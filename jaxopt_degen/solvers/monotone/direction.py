@@ -14,13 +14,13 @@ from jax import Array, lax
 from jaxopt_degen.linalg.matrix import Factors, Jacobian, Matrix, Method
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.model import Evaluation
-from jaxopt_degen.solvers.monotone.frame import Frame, Iterate, Residual
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem, Residual
 from jaxopt_degen.trees import epsilon, max_abs, norm, record
 
 # The regularization is eps to these powers in equilibrated units: 5e-14 on the Hessian and 4e-10
 # on the rows. Eliminating the rows magnifies roundoff by the inverse of the second.
 _SHIFT_EXPONENT = 0.85
-_COMPLIANCE_EXPONENT = 0.6
+_DUAL_EXPONENT = 0.6
 
 # The regularization times a multiplier stays in its row as a residual. It is brought down to this
 # share of a residual above so many roundoffs, but leaves the curvature as many when its row is
@@ -38,7 +38,7 @@ _GROWTH = 8.0
 _LARGEST = 1e30
 
 # Grown by eps to this power, the regularization outweighs the roundoff in every pivot.
-_WARY_EXPONENT = -0.4
+_BOOST_EXPONENT = -0.4
 
 # Refinement stops after this many solves, or as soon as one fails to cut the error by this factor.
 _MOST_REFINEMENTS = 10
@@ -55,17 +55,17 @@ class Linearization:
 
     Attributes:
         shift: The part of the diagonal of `H` that `system.hessian` lacks.
-        compliance: The true diagonal of the rows, which `system.weights` inverts only nearly.
+        inverse_weights: The true diagonal of the rows, which `system.weights` inverts only nearly.
         negligible: An error in a direction that does no harm, however near the solution is.
     """
 
-    frame: Frame
+    problem: PhaseProblem
     iterate: Iterate
     residual: Residual
     system: NewtonSystem
     factors: Factors
     shift: Array
-    compliance: Array
+    inverse_weights: Array
     negligible: Array | float
 
     def direction(
@@ -76,7 +76,7 @@ class Linearization:
         It removes `share` of the residual. With an `accuracy`, it is refined until no equation
         is in error by more.
         """
-        paired = self.frame.paired
+        paired = self.problem.paired
         y = jnp.where(paired, self.iterate.y, 1.0)
         change = jnp.where(paired, change, 0.0)
         primal, dual = -share * self.residual.dual, -share * self.residual.primal - change / y
@@ -107,8 +107,8 @@ class Linearization:
             """An approximate solution, and its image under the true matrix."""
             dx, dy = self._solve(error[:n], error[n:] / importance)
             top = hessian.times(dx) + self.shift * dx + jacobian.transpose_times(dy)
-            bottom = importance * (jacobian.times(dx) - self.compliance * dy)
-            bottom = jnp.where(self.frame.present, bottom, 0.0)
+            bottom = importance * (jacobian.times(dx) - self.inverse_weights * dy)
+            bottom = jnp.where(self.problem.present, bottom, 0.0)
             return jnp.concatenate([dx, dy]), jnp.concatenate([top, bottom])
 
         def improve(last: _Refinement) -> _Refinement:
@@ -122,7 +122,7 @@ class Linearization:
             solution = jnp.where(gains, last.solution + length * step, last.solution)
             return _Refinement(solution, error, step, image, last.count + 1, going)
 
-        right = jnp.concatenate([primal, jnp.where(self.frame.present, importance * dual, 0.0)])
+        right = jnp.concatenate([primal, jnp.where(self.problem.present, importance * dual, 0.0)])
         solution, image = solve(right)
         error, none = right - image, jnp.zeros_like(right)
         first = _Refinement(solution, error, none, none, jnp.int32(1), max_abs(error) > accuracy)
@@ -150,7 +150,7 @@ def _multiple(vector: Array, target: Array) -> Array:
     return jnp.sum(unit * target) / jnp.where(size > 0, jnp.sum(unit * vector), 1.0)
 
 
-def _slight_compliance(
+def _reduced_regularization(
     hessian: Matrix,
     jacobian: Jacobian,
     iterate: Iterate,
@@ -163,9 +163,7 @@ def _slight_compliance(
     """
     primal, eps = max_abs(residual.primal), epsilon(iterate.x)
     wanted = _SHARE_OF_RESIDUAL * primal / jnp.maximum(1.0, max_abs(iterate.y))
-    lags = (primal > jnp.maximum(_ROUNDOFFS * eps, negligible)) & (
-        wanted < eps**_COMPLIANCE_EXPONENT
-    )
+    lags = (primal > jnp.maximum(_ROUNDOFFS * eps, negligible)) & (wanted < eps**_DUAL_EXPONENT)
 
     def allowed() -> Array:
         softness = lax.rsqrt(jnp.maximum(jnp.abs(hessian.diagonal()), eps))
@@ -176,41 +174,41 @@ def _slight_compliance(
 
 
 def linearize(
-    frame: Frame,
+    problem: PhaseProblem,
     iterate: Iterate,
     residual: Residual,
     at: Evaluation,
     damping: Array | float = 0.0,
-    tightness: Array | float = 1.0,
-    wary: Array | bool = False,
+    dual_factor: Array | float = 1.0,
+    boosted: Array | bool = False,
     negligible: Array | float = 0.0,
 ) -> Linearization:
     """Factor the equations, with more regularization for as long as that fails.
 
-    `damping` is added to the diagonal of `H`, and refinement leaves it there. `tightness` is a
-    factor on the regularization of the rows. If `wary`, both start well above roundoff.
+    `damping` is added to the diagonal of `H`, and refinement leaves it there. `dual_factor` is a
+    factor on the regularization of the rows. If `boosted`, both start well above roundoff.
     """
-    model = frame.model
-    hessian, jacobian = frame.hessian(frame.to_user(iterate)), frame.jacobian(at)
+    model = problem.model
+    hessian, jacobian = problem.hessian(problem.to_user(iterate)), problem.jacobian(at)
     method = Method.DEFINITE if model.is_minimization else Method.PIVOTED
-    compliance = iterate.slack / jnp.where(frame.paired, iterate.y, 1.0) + frame.relaxation
+    inverse_weights = iterate.slack / jnp.where(problem.paired, iterate.y, 1.0) + problem.relaxation
     # A bound adds only to the diagonal, where no weight is too large.
-    regularized = ~(frame.paired & model.is_bound)
+    regularized = ~(problem.paired & model.is_bound)
     # Curvature has the units of y over x, and either may outgrow the equilibration.
     ratio = jnp.maximum(1.0, max_abs(iterate.x)) / jnp.maximum(
         1.0, max_abs(iterate.y) / _LARGE_MULTIPLIER
     )
-    shift = frame.receding.astype(ratio.dtype) + damping
+    shift = problem.finding_ray.astype(ratio.dtype) + damping
     eps = epsilon(ratio)
 
-    usual = tightness * ratio * eps**_COMPLIANCE_EXPONENT
+    usual = dual_factor * ratio * eps**_DUAL_EXPONENT
     slight = jnp.minimum(
-        usual, _slight_compliance(hessian, jacobian, iterate, residual, negligible)
+        usual, _reduced_regularization(hessian, jacobian, iterate, residual, negligible)
     )
 
     def weights(boost: Array) -> Array:
         least = jnp.where(regularized, jnp.where(boost > 1, usual * jnp.sqrt(boost), slight), 0.0)
-        return jnp.where(frame.present, 1 / (compliance + least), 0.0)
+        return jnp.where(problem.present, 1 / (inverse_weights + least), 0.0)
 
     def factor(boost: Array) -> tuple[Factors, Array]:
         matrix = NewtonSystem(hessian, jacobian, weights(boost)).assemble(method)
@@ -219,7 +217,9 @@ def linearize(
     factors, boost = lax.while_loop(
         lambda tried: ~tried[0].ok & (tried[1] < _LARGEST),
         lambda tried: factor(_GROWTH * tried[1]),
-        factor(jnp.where(wary, eps**_WARY_EXPONENT, jnp.ones_like(ratio))),
+        factor(jnp.where(boosted, eps**_BOOST_EXPONENT, jnp.ones_like(ratio))),
     )
     system = NewtonSystem(hessian, jacobian, weights(boost))
-    return Linearization(frame, iterate, residual, system, factors, shift, compliance, negligible)
+    return Linearization(
+        problem, iterate, residual, system, factors, shift, inverse_weights, negligible
+    )

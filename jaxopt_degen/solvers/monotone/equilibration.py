@@ -7,7 +7,7 @@ from jaxopt_degen.kkt import optimality
 from jaxopt_degen.linalg.equilibration import balance, inverse, typical
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation, Model
-from jaxopt_degen.solvers.monotone.frame import Units
+from jaxopt_degen.solvers.monotone.phase_problem import Units
 from jaxopt_degen.trees import max_abs, power_of_two
 
 # The size of x is a guess, so it is kept within this factor of the user's unit.

@@ -13,7 +13,7 @@ from jax import Array
 from jaxopt_degen.linalg.matrix import Method
 from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.solvers import active_set
-from jaxopt_degen.solvers.monotone.frame import Frame, Iterate
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem
 from jaxopt_degen.solvers.papers.interior_point import CHI
 from jaxopt_degen.trees import max_abs, record
 
@@ -53,13 +53,13 @@ class Finish:
         return Finish(on, jnp.full_like(distance, _FIRST_GATE), distance, jnp.int32(0))
 
     def along_path(
-        self, frame: Frame, iterate: Iterate, residual: Array, distance: Array
+        self, problem: PhaseProblem, iterate: Iterate, residual: Array, distance: Array
     ) -> "Finish":
         """Begin an attempt if the path has reached ambiguous pairs."""
-        smaller = max_abs(jnp.minimum(iterate.slack, jnp.where(frame.paired, iterate.y, 0.0)))
-        ambiguous = smaller > _AMBIGUOUS * jnp.sqrt(frame.gap(iterate))
+        smaller = max_abs(jnp.minimum(iterate.slack, jnp.where(problem.paired, iterate.y, 0.0)))
+        ambiguous = smaller > _AMBIGUOUS * jnp.sqrt(problem.gap(iterate))
         near = jnp.maximum(smaller, residual) < self.gate
-        on = ambiguous & near & ~frame.receding & ~frame.restoring
+        on = ambiguous & near & ~problem.finding_ray & ~problem.restoring
         return Finish(on, jnp.where(on, _GATE_DECAY * smaller, self.gate), distance, jnp.int32(0))
 
     def after_step(self, distance: Array) -> "Finish":
@@ -68,21 +68,21 @@ class Finish:
         return replace(self, on=on, least=jnp.minimum(self.least, distance), misses=misses)
 
 
-def unit_step(frame: Frame, point: Point, at: Evaluation, distance: Array) -> Point:
+def unit_step(problem: PhaseProblem, point: Point, at: Evaluation, distance: Array) -> Point:
     """The step of `active_set` from a point with this natural residual, in the user's units."""
-    model, here = frame.model, frame.from_user(point)
-    delta = CHI * distance * (_AFFINE_SHARE if frame.is_affine else 1.0)
+    model, here = problem.model, problem.from_user(point)
+    delta = CHI * distance * (_AFFINE_SHARE if problem.is_affine else 1.0)
     scaled = Evaluation(
-        at.objective, frame.force(at.gradient), frame.rows(at.rows), frame.jacobian(at)
+        at.objective, problem.force(at.gradient), problem.rows(at.rows), problem.jacobian(at)
     )
     subproblem = active_set.subproblem_at(
-        model, frame.hessian(point), scaled, here, frame.paired, delta
+        model, problem.hessian(point), scaled, here, problem.paired, delta
     )
     # The solution need not be unique here, so x is stabilized like the multipliers.
     subproblem = replace(subproblem, base=delta)
     method = Method.DEFINITE if model.is_minimization else Method.PIVOTED
     last = active_set.solve(subproblem, delta / CHI, active_set.LOCAL_ROUNDS, delta, method)
-    reached = frame.to_user(
+    reached = problem.to_user(
         Iterate(here.x + last.dx, subproblem.multipliers(last.estimate), here.y)
     )
     return Point(model.clip(reached.x), reached.y)

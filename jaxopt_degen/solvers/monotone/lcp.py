@@ -16,7 +16,7 @@ from jaxopt_degen.solvers.monotone.base import PathFollowing
 from jaxopt_degen.solvers.monotone.convexity import is_convex
 from jaxopt_degen.solvers.monotone.direction import Linearization
 from jaxopt_degen.solvers.monotone.equilibration import equilibrate
-from jaxopt_degen.solvers.monotone.frame import Frame, Iterate, Residual
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem, Residual
 from jaxopt_degen.solvers.monotone.state import Move, Setup, State
 from jaxopt_degen.solvers.monotone.step_length import next_gamma
 from jaxopt_degen.solvers.papers import lcp_path_following as paper
@@ -43,17 +43,17 @@ _OFF_CENTRE = 3 * GAMMA_MIN
 
 # This many other corrected steps are taken in a phase before the paper's safe step replaces them.
 # They let mu grow from a start that was too small, and a finite number of them harms no proof.
-_LIBERTIES = 20
+_NONMONOTONE_STEPS = 20
 
 
 @record
 class Neighbourhood(paper.Neighbourhood):
     """
     Attributes:
-        liberties: How many more corrected steps may be taken that do not cut mu.
+        nonmonotone_steps: How many more corrected steps may be taken that do not cut mu.
     """
 
-    liberties: Array
+    nonmonotone_steps: Array
 
 
 @record
@@ -99,29 +99,31 @@ class LCPPathFollowing(PathFollowing):
         origin = model.clip(model.x0)
         at = model.evaluate(origin)
         units = equilibrate(model, at, model.matrix)
-        frame = Frame.of(model, units, at.rows)
+        problem = PhaseProblem.of(model, units, at.rows)
         convex = jnp.bool_(True)
         if model.is_minimization and not model.is_linear_program:
             convex = is_convex(model.matrix, at.jacobian, model.is_equality)
-        plain = start.plain_start(frame, origin, at.rows)
+        plain = start.plain_start(problem, origin, at.rows)
 
         def cold() -> Iterate:
             if self.accelerate and self.solution_bound is None:
-                return start.mehrotra_start(frame, plain, at)
-            return paper.start(frame, at.rows, self.solution_bound)
+                return start.mehrotra_start(problem, plain, at)
+            return paper.start(problem, at.rows, self.solution_bound)
 
-        setup = Setup(units, frame.paired, frame.pairs, plain, convex)
-        return self._first_state(frame, setup, cold, warm_start, tol)
+        setup = Setup(units, problem.paired, problem.pairs, plain, convex)
+        return self._first_state(problem, setup, cold, warm_start, tol)
 
-    def _neighbourhood(self, frame: Frame, iterate: Iterate, residual: Residual) -> Neighbourhood:
-        mu, norm = frame.gap(iterate), residual.norm
+    def _neighbourhood(
+        self, problem: PhaseProblem, iterate: Iterate, residual: Residual
+    ) -> Neighbourhood:
+        mu, norm = problem.gap(iterate), residual.norm
         beta = (_LEAD if self.accelerate else 1.0) * norm / jnp.where(mu > 0, mu, 1.0)
         return Neighbourhood(
             jnp.full_like(mu, GAMMA_MAX),
             beta,
             jnp.full_like(mu, GAMMA_BAR),
             norm,
-            jnp.int32(_LIBERTIES),
+            jnp.int32(_NONMONOTONE_STEPS),
         )
 
     def _move(self, newton: Linearization, neighbourhood: Neighbourhood) -> Move:
@@ -133,23 +135,23 @@ class LCPPathFollowing(PathFollowing):
 
 def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
     """The longest step along the corrected direction that keeps (8) and (9), and its acceptance."""
-    frame, iterate = newton.frame, newton.iterate
-    mu = frame.gap(iterate)
-    gamma = next_gamma(frame, iterate, GAMMA_MIN, GAMMA_BAR)
+    problem, iterate = newton.problem, newton.iterate
+    mu = problem.gap(iterate)
+    gamma = next_gamma(problem, iterate, GAMMA_MIN, GAMMA_BAR)
     corrected = correctors.predictor_corrector(
         newton, jnp.where(gamma < _OFF_CENTRE, SIGMA * mu, 0.0)
     )
     direction, share = corrected.direction, corrected.share
     allowed = old.beta * mu
     floor = jnp.minimum(old.infeasibility / jnp.where(allowed > 0, allowed, 1.0), 1.0)
-    length, _ = paper.within_neighbourhood(frame, iterate, direction, gamma, floor, share)
-    after = frame.gap(iterate.moved(direction, length))
+    length, _ = paper.within_neighbourhood(problem, iterate, direction, gamma, floor, share)
+    after = problem.gap(iterate.moved(direction, length))
     useful = (length >= _USEFUL_LENGTH) & (after <= (1 - _DECREASE * length) * mu)
     new = replace(
         old,
         gamma=gamma,
         infeasibility=(1 - share * length) * old.infeasibility,
-        liberties=old.liberties - jnp.int32(~useful),
+        nonmonotone_steps=old.nonmonotone_steps - jnp.int32(~useful),
     )
     kind = jnp.where(after <= RHO * mu, jnp.int32(StepKind.FAST), jnp.int32(StepKind.SAFE))
-    return Move(direction, length, kind, new), useful | ((old.liberties > 0) & (length > 0))
+    return Move(direction, length, kind, new), useful | ((old.nonmonotone_steps > 0) & (length > 0))

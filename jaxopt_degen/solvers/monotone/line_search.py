@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.solvers.monotone.direction import Linearization
-from jaxopt_degen.solvers.monotone.frame import Iterate, Residual
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, Residual
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, record, select
 
 # A residual within this many roundoffs of the iterate counts as 0.
@@ -70,12 +70,12 @@ def _try(
     newton: Linearization, direction: Iterate, length: Array, absorb: bool
 ) -> tuple[Trial, Array]:
     """The trial, and whether its pairs are positive and its functions finite."""
-    frame, before = newton.frame, newton.residual
+    problem, before = newton.problem, newton.residual
     iterate = newton.iterate.moved(direction, length)
-    point = frame.to_user(iterate)
-    objective, rows = frame.model.values(point.x)
-    after = frame.residual(
-        iterate, frame.model.stationarity(point.x, point.y, frame.emphasis), rows
+    point = problem.to_user(iterate)
+    objective, rows = problem.model.values(point.x)
+    after = problem.residual(
+        iterate, problem.model.stationarity(point.x, point.y, problem.operator_weight), rows
     )
     if absorb:
         iterate, after = _absorbed(newton, iterate, after)
@@ -89,12 +89,12 @@ def _try(
     trial = Trial(
         length=length,
         end=iterate,
-        gap=frame.gap(iterate),
-        least_product=frame.least(iterate.products),
+        gap=problem.gap(iterate),
+        least_product=problem.least(iterate.products),
         residual=jnp.where(negligible, 0.0, after.larger_norm),
         descends=negligible | (after.norm <= allowed),
     )
-    positive = frame.least(jnp.minimum(iterate.slack, iterate.y)) > 0
+    positive = problem.least(jnp.minimum(iterate.slack, iterate.y)) > 0
     return trial, positive & all_finite(objective, after.dual, after.primal)
 
 
@@ -106,12 +106,12 @@ def _absorbed(
     The slack of an inactive row and the multiplier of an active bound each appear in one equation.
     Left to the linear model, curvature there would shorten steps to no purpose.
     """
-    frame, jacobian = newton.frame, newton.system.jacobian
-    inactive = frame.paired & (iterate.slack > iterate.y) & ~frame.model.is_bound
+    problem, jacobian = newton.problem, newton.system.jacobian
+    inactive = problem.paired & (iterate.slack > iterate.y) & ~problem.model.is_bound
     room = jnp.where(inactive, _ABSORBED * iterate.slack, 0.0)
     dslack = jnp.clip(-residual.primal, -room, room)
 
-    active = frame.paired & (iterate.y > iterate.slack)
+    active = problem.paired & (iterate.y > iterate.slack)
     general, rooms = jacobian.split(jnp.where(active, _ABSORBED * iterate.y, 0.0))
     dual, blocks = residual.dual, [jnp.zeros_like(general)]
     for sign, room in zip(jacobian.bounds, rooms, strict=True):

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.solvers.base import Progress
-from jaxopt_degen.solvers.monotone.frame import Frame, Iterate, Phase, Residual
-from jaxopt_degen.solvers.monotone.state import State, Watch
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, Phase, PhaseProblem, Residual
+from jaxopt_degen.solvers.monotone.state import StallTest, State
 from jaxopt_degen.status import PROMISE, RUNNING, Status
 from jaxopt_degen.trees import epsilon, max_abs
 
@@ -54,42 +54,47 @@ _LOOSEST_EXPONENT = -0.15
 _BLOCKED = 1e-3
 
 
-def first_watch(frame: Frame, iterate: Iterate, residual: Residual) -> Watch:
-    merit, no = _merit(frame, iterate, residual), jnp.bool_(False)
-    return Watch(
+def first_stall_test(problem: PhaseProblem, iterate: Iterate, residual: Residual) -> StallTest:
+    merit, no = _merit(problem, iterate, residual), jnp.bool_(False)
+    return StallTest(
         merit, merit, jnp.full_like(merit, jnp.inf), jnp.int32(0), no, no, jnp.ones_like(merit), no
     )
 
 
-def watched(
-    state: State, frame: Frame, iterate: Iterate, residual: Residual, progress: Progress, tol: Array
-) -> Watch:
-    """The watch after a step from `state` to `iterate`."""
-    watch = state.watch
+def updated_stall_test(
+    state: State,
+    problem: PhaseProblem,
+    iterate: Iterate,
+    residual: Residual,
+    progress: Progress,
+    tol: Array,
+) -> StallTest:
+    """The stall test after a step from `state` to `iterate`."""
+    stall_test = state.stall_test
     roundoff = epsilon(tol) ** _ROUNDOFF_EXPONENT
     merit, measure = (
-        _merit(frame, iterate, residual),
+        _merit(problem, iterate, residual),
         jnp.maximum(progress.error, progress.distance),
     )
-    unmet = max_abs(residual.primal + frame.relaxation * iterate.y)
-    measure = jnp.where(frame.restoring, unmet, measure)
-    gain = jnp.where(frame.phase == Phase.WARM, _WARM_GAIN, jnp.full_like(merit, _GAIN))
-    merit_gains = merit < gain * watch.merit
+    unmet = max_abs(residual.primal + problem.relaxation * iterate.y)
+    measure = jnp.where(problem.restoring, unmet, measure)
+    gain = jnp.where(problem.phase == Phase.WARM, _WARM_GAIN, jnp.full_like(merit, _GAIN))
+    merit_gains = merit < gain * stall_test.merit
     # Only a cold phase may let mu grow, and below roundoff a smaller residual is luck.
     left = jnp.maximum(residual.largest, roundoff)
     # The least violation is a certificate only once mu is far below its square.
-    left = jnp.where(frame.restoring, jnp.maximum(frame.gap(iterate), epsilon(tol) ** 2), left)
-    residual_gains = (left < gain * watch.residual) & (frame.phase != Phase.WARM)
-    measure_gains = (measure < gain * watch.measure) & ~frame.receding
-    return Watch(
-        merit=jnp.where(merit_gains, merit, watch.merit),
-        residual=jnp.where(residual_gains, left, watch.residual),
-        measure=jnp.where(measure_gains, measure, watch.measure),
-        idle=jnp.where(merit_gains | residual_gains | measure_gains, 0, watch.idle + 1),
-        close=watch.close | (merit <= roundoff) | (progress.error <= PROMISE * tol),
-        feasible=watch.feasible | (unmet <= roundoff),
-        wary=watch.wary | (watch.close & (progress.step_length < _BLOCKED)),
-        tightness=_tightened(state, residual, progress.step_length, frame.gap(iterate)),
+    left = jnp.where(problem.restoring, jnp.maximum(problem.gap(iterate), epsilon(tol) ** 2), left)
+    residual_gains = (left < gain * stall_test.residual) & (problem.phase != Phase.WARM)
+    measure_gains = (measure < gain * stall_test.measure) & ~problem.finding_ray
+    return StallTest(
+        merit=jnp.where(merit_gains, merit, stall_test.merit),
+        residual=jnp.where(residual_gains, left, stall_test.residual),
+        measure=jnp.where(measure_gains, measure, stall_test.measure),
+        idle=jnp.where(merit_gains | residual_gains | measure_gains, 0, stall_test.idle + 1),
+        close=stall_test.close | (merit <= roundoff) | (progress.error <= PROMISE * tol),
+        feasible=stall_test.feasible | (unmet <= roundoff),
+        boosted=stall_test.boosted | (stall_test.close & (progress.step_length < _BLOCKED)),
+        dual_factor=_next_dual_factor(state, residual, progress.step_length, problem.gap(iterate)),
     )
 
 
@@ -97,56 +102,63 @@ def has_stalled(state: State, accelerate: bool) -> Array:
     patience = _code(state.phase == Phase.RETRY, _LAST_PATIENCE, _PATIENCE)
     patience = patience if accelerate else _TEXTBOOK_SLOWNESS * patience
     # A residual that has risen again can fall again.
-    roundoff = epsilon(state.watch.merit) ** _ROUNDOFF_EXPONENT
-    short = (state.watch.close & (state.residual.largest <= roundoff)) | (state.phase == Phase.WARM)
-    return state.watch.idle >= jnp.where(short, _SHORT_PATIENCE, patience)
+    roundoff = epsilon(state.stall_test.merit) ** _ROUNDOFF_EXPONENT
+    short = (state.stall_test.close & (state.residual.largest <= roundoff)) | (
+        state.phase == Phase.WARM
+    )
+    return state.stall_test.idle >= jnp.where(short, _SHORT_PATIENCE, patience)
 
 
 def decide(
-    frame: Frame, watch: Watch, stalled: Array, feasible: Array, has_farkas: Array, has_ray: Array
+    problem: PhaseProblem,
+    stall_test: StallTest,
+    stalled: Array,
+    feasible: Array,
+    has_farkas: Array,
+    has_ray: Array,
 ) -> tuple[Array, Array]:
     """The next phase, and the verdict. `feasible` is about the iterate, in the user's units."""
-    model, phase = frame.model, frame.phase
+    model, phase = problem.model, problem.phase
     if not model.is_minimization:
         # No objective falls along the ray of a complementarity problem. It proves infeasibility.
         has_farkas, has_ray = has_farkas | has_ray, jnp.bool_(False)
-    auxiliary = frame.receding | frame.restoring
-    over = stalled | (frame.restoring & feasible)
+    auxiliary = problem.finding_ray | problem.restoring
+    over = stalled | (problem.restoring & feasible)
 
     following = jnp.where(over, phase + 1, phase)
-    if not frame.is_affine:
-        following = jnp.where(following == Phase.RECEDING, following + 1, following)
+    if not problem.is_affine:
+        following = jnp.where(following == Phase.RAY, following + 1, following)
     if not model.constraints:
         following = jnp.where(following == Phase.RESTORING, following + 1, following)
     following = jnp.where(has_ray, jnp.int32(Phase.RESTORING), following)
 
-    at_roundoff = watch.close & ~auxiliary & (phase != Phase.WARM)
-    ends = over & (at_roundoff | (phase == Phase.RETRY) | (frame.restoring & has_ray))
-    unbounded = has_ray & (feasible | (frame.restoring & over & watch.feasible))
+    at_roundoff = stall_test.close & ~auxiliary & (phase != Phase.WARM)
+    ends = over & (at_roundoff | (phase == Phase.RETRY) | (problem.restoring & has_ray))
+    unbounded = has_ray & (feasible | (problem.restoring & over & stall_test.feasible))
     verdict = _code(ends, Status.STALLED, RUNNING)
     verdict = jnp.where(unbounded, jnp.int32(Status.UNBOUNDED), verdict)
     verdict = jnp.where(has_farkas, jnp.int32(Status.INFEASIBLE), verdict)
     return jnp.where(verdict == RUNNING, following, phase), verdict
 
 
-def restart(frame: Frame, fallback: Iterate) -> Iterate:
-    """The start of the frame's phase."""
+def restart(problem: PhaseProblem, fallback: Iterate) -> Iterate:
+    """The start of the problem's phase."""
     larger = epsilon(fallback.x) ** _ENLARGEMENT_EXPONENT
-    factor = jnp.where(frame.phase == Phase.RETRY, larger, jnp.ones_like(frame.pairs))
+    factor = jnp.where(problem.phase == Phase.RETRY, larger, jnp.ones_like(problem.pairs))
     # Where the functions may be undefined outside the bounds, their slacks have to stay true.
-    on_slack = factor if frame.is_affine else jnp.where(frame.model.is_bound, 1.0, factor)
+    on_slack = factor if problem.is_affine else jnp.where(problem.model.is_bound, 1.0, factor)
     iterate = replace(
         fallback, y=fallback.y * factor**2 / on_slack, slack=fallback.slack * on_slack
     )
-    ones = frame.paired.astype(factor.dtype)
+    ones = problem.paired.astype(factor.dtype)
     return Iterate(
-        jnp.where(frame.receding, 0.0, iterate.x),
-        jnp.where(frame.receding, ones, iterate.y),
-        jnp.where(frame.receding, ones, iterate.slack),
+        jnp.where(problem.finding_ray, 0.0, iterate.x),
+        jnp.where(problem.finding_ray, ones, iterate.y),
+        jnp.where(problem.finding_ray, ones, iterate.slack),
     )
 
 
-def _tightened(state: State, residual: Residual, length: Array, mu: Array) -> Array:
+def _next_dual_factor(state: State, residual: Residual, length: Array, mu: Array) -> Array:
     """Regularize the rows less if that is what holds their residual back, and more if not."""
     primal, dual = max_abs(residual.primal), max_abs(residual.dual)
     lags = (length >= _LONG_STEP) & (residual.largest > _LAG * state.residual.largest)
@@ -155,12 +167,12 @@ def _tightened(state: State, residual: Residual, length: Array, mu: Array) -> Ar
         lags, jnp.where(primal > dual, _TIGHTENING, 1 / _TIGHTENING), jnp.ones_like(mu)
     )
     least, most = (epsilon(mu) ** power for power in (_TIGHTEST_EXPONENT, _LOOSEST_EXPONENT))
-    return jnp.clip(factor * state.watch.tightness, least, most)
+    return jnp.clip(factor * state.stall_test.dual_factor, least, most)
 
 
-def _merit(frame: Frame, iterate: Iterate, residual: Residual) -> Array:
+def _merit(problem: PhaseProblem, iterate: Iterate, residual: Residual) -> Array:
     eps = epsilon(iterate.x)
-    return jnp.maximum(jnp.maximum(residual.largest, frame.gap(iterate)), eps)
+    return jnp.maximum(jnp.maximum(residual.largest, problem.gap(iterate)), eps)
 
 
 def _code(condition: Array, if_true: int, if_false: int) -> Array:

@@ -6,7 +6,7 @@ from jax import Array
 from jaxopt_degen.kkt import optimality
 from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.solvers.monotone.direction import linearize
-from jaxopt_degen.solvers.monotone.frame import Frame, Iterate
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem
 from jaxopt_degen.trees import epsilon, max_abs
 
 # Mehrotra's factor on the most negative slack or multiplier.
@@ -27,65 +27,69 @@ _WARM_ROOM = 1.0
 _LEAST_ROOM_EXPONENT = 0.75
 
 
-def plain_start(frame: Frame, x: Array, rows: Array, size: Array | float = 1.0) -> Iterate:
+def plain_start(problem: PhaseProblem, x: Array, rows: Array, size: Array | float = 1.0) -> Iterate:
     """Slacks of at least `size`, and products of its square. `x` and `rows` are the user's."""
-    slack = jnp.maximum(jnp.abs(frame.rows(rows)), size)
+    slack = jnp.maximum(jnp.abs(problem.rows(rows)), size)
     y = size * size / slack
-    return Iterate(x / frame.units.columns, *(jnp.where(frame.paired, v, 0.0) for v in (y, slack)))
+    return Iterate(
+        x / problem.units.columns, *(jnp.where(problem.paired, v, 0.0) for v in (y, slack))
+    )
 
 
-def mehrotra_start(frame: Frame, plain: Iterate, at: Evaluation) -> Iterate:
+def mehrotra_start(problem: PhaseProblem, plain: Iterate, at: Evaluation) -> Iterate:
     """A full Newton step from `plain`, with its slacks and multipliers then shifted to be positive.
 
     Mehrotra starts from a least-squares point. A Newton step is one too, but with weights that
     keep a far bound from pulling `x` to itself.
     """
-    newton = linearize(frame, plain, frame.residual_at(plain, at), at)
+    newton = linearize(problem, plain, problem.residual_at(plain, at), at)
     full = plain.moved(newton.direction(-plain.products), 1.0)
 
     def shifted(values: Array) -> Array:
-        shift = jnp.maximum(-_OVERSHOOT * frame.least(values), _LEAST_SHIFT)
-        return jnp.where(frame.paired, values + shift, 1.0)
+        shift = jnp.maximum(-_OVERSHOOT * problem.least(values), _LEAST_SHIFT)
+        return jnp.where(problem.paired, values + shift, 1.0)
 
     slack, y = shifted(full.slack), shifted(full.y)
-    products = jnp.where(frame.paired, slack * y, 1.0)
-    typical = jnp.exp(frame.mean(jnp.log(products)))
+    products = jnp.where(problem.paired, slack * y, 1.0)
+    typical = jnp.exp(problem.mean(jnp.log(products)))
     # Raise the smaller partner of a product that is too small, and lower it in one too large.
     factor = jnp.clip(products, typical, _SPREAD * typical) / products
     slack, y = jnp.where(slack < y, factor * slack, slack), jnp.where(slack < y, y, factor * y)
-    return Iterate(full.x, jnp.where(frame.paired, y, full.y), jnp.where(frame.paired, slack, 0.0))
+    return Iterate(
+        full.x, jnp.where(problem.paired, y, full.y), jnp.where(problem.paired, slack, 0.0)
+    )
 
 
-def natural_residual(frame: Frame, y: Array, at: Evaluation) -> Array:
+def natural_residual(problem: PhaseProblem, y: Array, at: Evaluation) -> Array:
     """How far from a solution the point with evaluation `at` and the user's multipliers `y` is."""
-    scaled = y * frame.units.objective / frame.units.rows
-    rows = optimality.complementarity(frame.model, frame.rows(at.rows), scaled)
-    return max_abs(jnp.concatenate([rows, frame.force(at.stationarity(y))]))
+    scaled = y * problem.units.objective / problem.units.rows
+    rows = optimality.complementarity(problem.model, problem.rows(at.rows), scaled)
+    return max_abs(jnp.concatenate([rows, problem.force(at.stationarity(y))]))
 
 
-def recentred(frame: Frame, point: Point, at: Evaluation, distance: Array) -> Iterate:
+def recentred(problem: PhaseProblem, point: Point, at: Evaluation, distance: Array) -> Iterate:
     """A warm start moved onto the central path, by about its `distance` from a solution."""
-    point = frame.from_user(point)
+    point = problem.from_user(point)
     room = _WARM_ROOM * jnp.maximum(distance, epsilon(distance) ** _LEAST_ROOM_EXPONENT)
     # The pair with the difference that the start has, and a product of room squared.
-    difference = -frame.rows(at.rows) - point.y
+    difference = -problem.rows(at.rows) - point.y
     larger = (jnp.abs(difference) + jnp.hypot(difference, 2 * room)) / 2
     smaller = room * room / larger
-    slack = jnp.where(frame.paired, jnp.where(difference > 0, larger, smaller), 0.0)
-    y = jnp.where(frame.paired, jnp.where(difference > 0, smaller, larger), point.y)
-    if frame.is_affine or not at.jacobian.bounds:
+    slack = jnp.where(problem.paired, jnp.where(difference > 0, larger, smaller), 0.0)
+    y = jnp.where(problem.paired, jnp.where(difference > 0, smaller, larger), point.y)
+    if problem.is_affine or not at.jacobian.bounds:
         return Iterate(point.x, y, slack)
-    _, slacks = at.jacobian.split(jnp.where(frame.paired, slack, jnp.inf))
-    x = frame.model.inside(point.x, jnp.minimum(slacks[0], slacks[-1]))
-    return with_true_bounds(frame, Iterate(x, y, slack), frame.model.values(x)[1])
+    _, slacks = at.jacobian.split(jnp.where(problem.paired, slack, jnp.inf))
+    x = problem.model.inside(point.x, jnp.minimum(slacks[0], slacks[-1]))
+    return with_true_bounds(problem, Iterate(x, y, slack), problem.model.values(x)[1])
 
 
-def with_true_bounds(frame: Frame, iterate: Iterate, rows: Array) -> Iterate:
+def with_true_bounds(problem: PhaseProblem, iterate: Iterate, rows: Array) -> Iterate:
     """Give each bound its true slack at the same product. Being linear, it then stays true.
 
     That is what keeps `x` within its bounds, outside which the functions may be undefined.
     """
-    exact = frame.paired & frame.model.is_bound & (rows < 0)
+    exact = problem.paired & problem.model.is_bound & (rows < 0)
     slack = jnp.where(exact, -rows, iterate.slack)
     y = jnp.where(exact, iterate.products / jnp.where(exact, slack, 1.0), iterate.y)
     return Iterate(iterate.x, y, slack)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.solvers.base import Progress
 from jaxopt_degen.solvers.monotone.finish import Finish
-from jaxopt_degen.solvers.monotone.frame import Frame, Iterate, Residual, Units
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem, Residual, Units
 from jaxopt_degen.trees import record
 
 # A record of the method's own: the region around the central path that its iterates keep to.
@@ -43,7 +43,7 @@ def no_proof(like: Iterate | Point) -> Proof:
 
 
 @record
-class Watch:
+class StallTest:
     """What is known about whether the present phase is getting anywhere.
 
     Attributes:
@@ -53,8 +53,8 @@ class Watch:
         idle: Steps since any of them gained.
         close: Whether an iterate has come so near a solution that only roundoff can stall it.
         feasible: Whether an iterate has satisfied the rows.
-        tightness: The factor on the regularization of the rows.
-        wary: Whether a step has been blocked near a solution, which shows a factorization that
+        dual_factor: The factor on the regularization of the rows.
+        boosted: Whether a step has been blocked near a solution, which shows a factorization that
             succeeded on pivots of roundoff alone.
     """
 
@@ -64,8 +64,8 @@ class Watch:
     idle: Array
     close: Array
     feasible: Array
-    tightness: Array
-    wary: Array
+    dual_factor: Array
+    boosted: Array
 
 
 @record
@@ -73,7 +73,7 @@ class Setup:
     """What is settled before the first step.
 
     Attributes:
-        paired, pairs: As in `Frame`.
+        paired, pairs: As in `PhaseProblem`.
         fallback: The start of the phases after the first.
         convex: False if the model minimizes a function that is known not to be convex.
     """
@@ -98,9 +98,11 @@ class State:
     iterate: Iterate
     residual: Residual
     neighbourhood: Neighbourhood
-    watch: Watch
+    stall_test: StallTest
     ray: Proof
     finish: Finish
 
-    def frame(self, model: Model) -> Frame:
-        return Frame(model, self.setup.units, self.setup.paired, self.setup.pairs, self.phase)
+    def problem(self, model: Model) -> PhaseProblem:
+        return PhaseProblem(
+            model, self.setup.units, self.setup.paired, self.setup.pairs, self.phase
+        )

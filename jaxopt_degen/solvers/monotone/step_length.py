@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.solvers.monotone.frame import Frame, Iterate
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem
 from jaxopt_degen.trees import epsilon
 
 # A step stops this many roundoffs short of the boundary, so that no pair is rounded onto it.
@@ -13,22 +13,22 @@ _ROUNDOFFS = 8.0
 _MOST_CENTRALITY = 0.05
 
 
-def to_boundary(frame: Frame, iterate: Iterate, direction: Iterate) -> Array:
+def to_boundary(problem: PhaseProblem, iterate: Iterate, direction: Iterate) -> Array:
     """The longest step, of at most 1, that keeps the slacks and their multipliers positive."""
     rate = jnp.minimum(
-        direction.slack / jnp.where(frame.paired, iterate.slack, 1.0),
-        direction.y / jnp.where(frame.paired, iterate.y, 1.0),
+        direction.slack / jnp.where(problem.paired, iterate.slack, 1.0),
+        direction.y / jnp.where(problem.paired, iterate.y, 1.0),
     )
     margin = 1 + _ROUNDOFFS * epsilon(rate)
-    return 1 / jnp.maximum(1.0, -margin * frame.least(rate))
+    return 1 / jnp.maximum(1.0, -margin * problem.least(rate))
 
 
-def next_gamma(frame: Frame, iterate: Iterate, least: float, kept: float) -> Array:
+def next_gamma(problem: PhaseProblem, iterate: Iterate, least: float, kept: float) -> Array:
     """The gamma of an accelerated step, which keeps a share of the centrality above the least.
 
     As in a fast step, giving some up leaves room to move. Here it is also regained.
     """
-    mu = frame.gap(iterate)
-    centrality = frame.least(iterate.products) / jnp.where(mu > 0, mu, 1.0)
+    mu = problem.gap(iterate)
+    centrality = problem.least(iterate.products) / jnp.where(mu > 0, mu, 1.0)
     centrality = jnp.minimum(centrality, _MOST_CENTRALITY)
     return jnp.minimum(least + kept * (centrality - least), centrality)

@@ -13,8 +13,14 @@ from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers.monotone import correctors, start
 from jaxopt_degen.solvers.monotone.base import PathFollowing
 from jaxopt_degen.solvers.monotone.direction import Linearization
-from jaxopt_degen.solvers.monotone.frame import Frame, Iterate, Phase, Residual, Units
 from jaxopt_degen.solvers.monotone.line_search import Trial, backtrack
+from jaxopt_degen.solvers.monotone.phase_problem import (
+    Iterate,
+    Phase,
+    PhaseProblem,
+    Residual,
+    Units,
+)
 from jaxopt_degen.solvers.monotone.state import Move, Setup, State
 from jaxopt_degen.solvers.monotone.step_length import next_gamma
 from jaxopt_degen.solvers.papers import vi_path_following as paper
@@ -34,7 +40,7 @@ _SHORTEST_CORRECTED = 1e-9
 
 # So many corrected steps in a phase need only cut the residual. They let mu grow back when it has
 # run ahead, where (16) would allow only short steps. A finite number of them harms no proof.
-_LIBERTIES = 100
+_NONMONOTONE_STEPS = 100
 
 # The residual is expected to fall as it did in the last step, and by at least this factor.
 _EXPECTED_CONTRACTION = 0.3
@@ -64,12 +70,12 @@ class Neighbourhood(paper.Neighbourhood):
     Attributes:
         balance: The ratio of the residual to mu that corrected steps aim not to exceed.
         last_residual: The residual's size one step ago.
-        liberties: How many more corrected steps may be taken that do not meet (16).
+        nonmonotone_steps: How many more corrected steps may be taken that do not meet (16).
     """
 
     balance: Array
     last_residual: Array
-    liberties: Array
+    nonmonotone_steps: Array
 
 
 @record
@@ -106,22 +112,24 @@ class VIPathFollowing(PathFollowing):
             scaling = choose_scaling(model, at, model.evaluate(probe(model, x)))
         weight = jnp.maximum(scaling.objective, epsilon(x) ** _LEAST_WEIGHT_EXPONENT)
         units = Units(weight, jnp.ones_like(x), scaling.rows)
-        frame = Frame.of(model, units, at.rows)
+        problem = PhaseProblem.of(model, units, at.rows)
         size = jnp.ones_like(tol)
         if self.accelerate:
-            violation = jnp.where(frame.paired, jnp.maximum(frame.rows(at.rows), 0.0), 0.0)
+            violation = jnp.where(problem.paired, jnp.maximum(problem.rows(at.rows), 0.0), 0.0)
             force = jnp.maximum(1.0, units.objective * max_abs(at.gradient))
             size = jnp.sqrt(force * jnp.maximum(1.0, max_abs(violation)))
-            cold = start.plain_start(frame, x, at.rows, size)
+            cold = start.plain_start(problem, x, at.rows, size)
         else:
-            ones = frame.paired.astype(x.dtype)
+            ones = problem.paired.astype(x.dtype)
             cold = Iterate(x, ones, ones)
-        cold = start.with_true_bounds(frame, cold, at.rows)
-        setup = Setup(units, frame.paired, frame.pairs, cold, convex=jnp.bool_(True))
-        return self._first_state(frame, setup, lambda: cold, warm_start, tol)
+        cold = start.with_true_bounds(problem, cold, at.rows)
+        setup = Setup(units, problem.paired, problem.pairs, cold, convex=jnp.bool_(True))
+        return self._first_state(problem, setup, lambda: cold, warm_start, tol)
 
-    def _neighbourhood(self, frame: Frame, iterate: Iterate, residual: Residual) -> Neighbourhood:
-        mu, size = frame.gap(iterate), residual.larger_norm
+    def _neighbourhood(
+        self, problem: PhaseProblem, iterate: Iterate, residual: Residual
+    ) -> Neighbourhood:
+        mu, size = problem.gap(iterate), residual.larger_norm
         unit = jnp.where(mu > 0, mu, 1.0)
         # The floor keeps a start that happens to be feasible from having to stay so exactly.
         balance = jnp.maximum(size, jnp.sqrt(unit)) / unit
@@ -132,7 +140,9 @@ class VIPathFollowing(PathFollowing):
             balance=BETA_MARGIN * jnp.maximum(balance, 1.0),
             last_residual=jnp.full_like(mu, jnp.inf),
             # The last attempt is the one that the proofs cover from its first step.
-            liberties=jnp.where(frame.phase == Phase.RETRY, 0, jnp.int32(_LIBERTIES)),
+            nonmonotone_steps=jnp.where(
+                problem.phase == Phase.RETRY, 0, jnp.int32(_NONMONOTONE_STEPS)
+            ),
         )
 
     def _damping(self, state: State) -> Array | float:
@@ -151,15 +161,15 @@ class VIPathFollowing(PathFollowing):
 
 def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
     """A step along Mehrotra's direction, and whether it is acceptable."""
-    frame, iterate = newton.frame, newton.iterate
-    mu, size = frame.gap(iterate), newton.residual.larger_norm
+    problem, iterate = newton.problem, newton.iterate
+    mu, size = problem.gap(iterate), newton.residual.larger_norm
     # Curvature keeps the residual from falling as predicted, and mu must not leave it behind.
     contraction = size / jnp.where(old.last_residual > 0, old.last_residual, jnp.inf)
     expected = size * jnp.minimum(contraction, _EXPECTED_CONTRACTION)
     direction = correctors.predictor_corrector(newton, expected / old.balance).direction
-    gamma = next_gamma(frame, iterate, _CLEARANCE * GAMMA_MIN, GAMMA_BAR)
+    gamma = next_gamma(problem, iterate, _CLEARANCE * GAMMA_MIN, GAMMA_BAR)
     first, _ = within_neighbourhood(
-        frame, iterate, direction, gamma, jnp.full_like(mu, 1 / _MOST_LEAD)
+        problem, iterate, direction, gamma, jnp.full_like(mu, 1 / _MOST_LEAD)
     )
     widest = replace(old, gamma=jnp.full_like(mu, GAMMA_MIN))
 
@@ -171,9 +181,9 @@ def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Ar
         limit = old.balance * _MOST_CUT * trial.gap
         balanced = trial.residual <= jnp.minimum(old.balance * mu, limit)
         falls = trial.descends & (trial.residual**2 <= size * limit)
-        gains = jnp.where(frame.pairs > 0, balanced | falls, trial.descends)
+        gains = jnp.where(problem.pairs > 0, balanced | falls, trial.descends)
         centred = trial.least_product >= GAMMA_MIN * trial.gap
-        return jnp.where(old.liberties > 0, centred & gains, is_useful(trial))
+        return jnp.where(old.nonmonotone_steps > 0, centred & gains, is_useful(trial))
 
     trial = backtrack(newton, direction, accepts, first, _HALF, _SHORTEST_CORRECTED, absorb=True)
     unit = jnp.where(trial.gap > 0, trial.gap, 1.0)
@@ -183,7 +193,7 @@ def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Ar
         gamma=jnp.minimum(gamma, trial.least_product / unit),
         beta=jnp.where(is_useful(trial), old.beta, jnp.maximum(old.beta, needed)),
         last_residual=size,
-        liberties=old.liberties - jnp.int32(~is_useful(trial)),
+        nonmonotone_steps=old.nonmonotone_steps - jnp.int32(~is_useful(trial)),
     )
     kind = jnp.where(
         paper.is_fast(newton, trial), jnp.int32(StepKind.FAST), jnp.int32(StepKind.SAFE)

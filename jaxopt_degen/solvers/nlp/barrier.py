@@ -28,12 +28,12 @@ from jaxopt_degen.solvers.nlp.iterate import (
     best_dual_length,
     infeasibility,
 )
-from jaxopt_degen.solvers.nlp.line_search import Found, Path, widened
+from jaxopt_degen.solvers.nlp.line_search import Path, SearchResult, widened
 from jaxopt_degen.solvers.nlp.logarithms import sum_of_logarithms
 from jaxopt_degen.solvers.nlp.primal_dual import newton_system
-from jaxopt_degen.solvers.nlp.state import Pace, Proposal, State, Steps
+from jaxopt_degen.solvers.nlp.state import Proposal, State, StepParameters, Steps
 from jaxopt_degen.solvers.papers.interior_point import CHI, Floored
-from jaxopt_degen.solvers.safeguards.inertia import convexify
+from jaxopt_degen.solvers.safeguards.inertia import correct_inertia
 from jaxopt_degen.trees import epsilon, max_abs
 
 # A cold start gives a row at least this much slack, relative to its value. More is safer on hard
@@ -94,14 +94,14 @@ class BarrierSteps(Steps):
     # Ten times IPOPT's, which takes fewer iterations from starts on or outside the bounds.
     margin = 0.1
 
-    def begin(self, problem: Scaled, x: Array, at: Evaluation) -> tuple[Iterate, Pace]:
+    def begin(self, problem: Scaled, x: Array, at: Evaluation) -> tuple[Iterate, StepParameters]:
         roomy = jnp.maximum(-at.rows, _FIRST_SLACK * jnp.maximum(1.0, jnp.abs(at.rows)))
         # Bounds a few roundoffs apart leave x on one of them.
         exact = jnp.maximum(-at.rows, epsilon(x) ** 2)
         slack = jnp.where(problem.paired, jnp.where(problem.model.is_bound, exact, roomy), 1.0)
         y = jnp.where(problem.paired, 1 / jnp.maximum(1.0, slack), 0.0)
         one = jnp.ones_like(at.objective)
-        return Iterate(x, y, slack, at), Pace(_FIRST_MU * one, jnp.zeros_like(one), one)
+        return Iterate(x, y, slack, at), StepParameters(_FIRST_MU * one, jnp.zeros_like(one), one)
 
     def begin_restoration(
         self, problem: Scaled, iterate: Iterate, penalty: Array
@@ -170,7 +170,7 @@ class _Step:
 
     @classmethod
     def factor(cls, problem: Scaled, state: State, unit: Array) -> "_Step":
-        iterate, distance, paired = state.iterate, state.nearness, problem.paired
+        iterate, distance, paired = state.iterate, state.least_distance, problem.paired
         residuals = infeasibility(problem, iterate.at.rows, iterate.slack)
         floor = jnp.where(unit, CHI * distance, 0.0)
         most = jnp.where(
@@ -179,14 +179,14 @@ class _Step:
             jnp.full_like(residuals, epsilon(residuals) ** _ON_EQUALITIES_EXPONENT),
         )
         searching = jnp.minimum(
-            _STABILIZATION * jnp.maximum(max_abs(residuals), state.pace.mu), most
+            _STABILIZATION * jnp.maximum(max_abs(residuals), state.parameters.mu), most
         )
         delta = jnp.where(unit, jnp.where(paired, 0.0, floor), searching) / iterate.dual_size
         delta = jnp.where(state.restoration.on, state.restoration.penalty, delta)
         pairs = Floored.of(problem, iterate, floor)
         system = newton_system(problem, iterate, state.hessian(problem), pairs, delta)
-        base = state.proximity(_PROXIMITY, state.pace.mu, unit)
-        factors, shift = convexify(system.assemble(), base, state.pace.shift)
+        base = state.proximity(_PROXIMITY, state.parameters.mu, unit)
+        factors, shift = correct_inertia(system.assemble(), base, state.parameters.shift)
         return cls(problem, state, unit, residuals, delta, pairs, system, factors, base, shift)
 
     def direction(self, tol: Array) -> tuple[Array, Direction]:
@@ -208,12 +208,12 @@ class _Step:
         )
 
     def _next_mu(self, error: Array) -> Array:
-        iterate, pace, paired = self.state.iterate, self.state.pace, self.problem.paired
+        iterate, parameters, paired = self.state.iterate, self.state.parameters, self.problem.paired
         count = jnp.maximum(1, jnp.sum(paired, dtype=error.dtype))
         mean = jnp.sum(jnp.where(paired, iterate.slack * iterate.y, 0.0)) / count
         after_full_step = jnp.clip(jnp.sqrt(mean), _LEAST_SIGMA, _USUAL_SIGMA)
-        sigma = jnp.clip((1 - pace.length) ** 2, after_full_step, _MOST_SIGMA)
-        least = jnp.minimum(_MU_PER_RESIDUAL * error, _SLOWEST_MU * pace.mu)
+        sigma = jnp.clip((1 - parameters.length) ** 2, after_full_step, _MOST_SIGMA)
+        least = jnp.minimum(_MU_PER_RESIDUAL * error, _SLOWEST_MU * parameters.mu)
         return jnp.clip(sigma * mean, least, _MOST_MU)
 
     def correction(self, error: Array) -> Direction:
@@ -229,14 +229,16 @@ class _Step:
         The first unit step is exempt. It is often this far off on a regular problem, and in a batch
         every lane pays for the rounds of any one.
         """
-        iterate, distance = self.state.iterate, self.state.nearness
+        iterate, distance = self.state.iterate, self.state.least_distance
         pairs = jnp.minimum(iterate.slack + paper.ds, iterate.y + paper.dy)
         limit = jnp.minimum(distance**_AMBIGUOUS_POWER, _AMBIGUOUS_SHARE * distance)
-        return self.state.endgame.on & (max_abs(jnp.where(self.problem.paired, pairs, 0.0)) > limit)
+        return self.state.watchdog.on & (
+            max_abs(jnp.where(self.problem.paired, pairs, 0.0)) > limit
+        )
 
     def on_active_set(self, paper: Direction) -> Direction:
         """The step of `active_set` in place of the paper's. A unit step resets the slacks."""
-        iterate, distance = self.state.iterate, self.state.nearness
+        iterate, distance = self.state.iterate, self.state.least_distance
         delta = CHI * distance / iterate.dual_size
         subproblem = active_set.subproblem_at(
             self.problem.model,
@@ -248,12 +250,12 @@ class _Step:
         )
         guess = ~self.problem.paired | (iterate.y + paper.dy > iterate.slack + paper.ds)
         last = active_set.solve(
-            subproblem, distance, active_set.LOCAL_ROUNDS, self.state.pace.shift, guess=guess
+            subproblem, distance, active_set.LOCAL_ROUNDS, self.state.parameters.shift, guess=guess
         )
         return Direction(last.dx, subproblem.multipliers(last.estimate) - iterate.y, paper.ds)
 
     def arrive(
-        self, found: Found, at: Evaluation, dy: Array, mu: Array, longest_dual: Array
+        self, found: SearchResult, at: Evaluation, dy: Array, mu: Array, longest_dual: Array
     ) -> tuple[Iterate, Array]:
         """The multipliers and slacks that go with the point that the line search found."""
         iterate, paired = self.state.iterate, self.problem.paired
@@ -269,7 +271,7 @@ class _Step:
         y = y + self._equalities_step(found, at, y, jnp.where(paired, 0.0, dy))
         return Iterate(found.x, y, slack, at), jnp.minimum(found.length, length)
 
-    def _equalities_step(self, found: Found, at: Evaluation, y: Array, dy: Array) -> Array:
+    def _equalities_step(self, found: SearchResult, at: Evaluation, y: Array, dy: Array) -> Array:
         """The change of the equalities' multipliers, guarded against the two ways they blow up."""
         if not self.problem.model.equalities:
             return found.length * dy

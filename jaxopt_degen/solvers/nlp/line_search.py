@@ -94,7 +94,7 @@ class Path:
 
 
 @record
-class Found:
+class SearchResult:
     """The end of a search.
 
     Attributes:
@@ -113,7 +113,7 @@ class Found:
 @record
 class _Trial:
     length: Array
-    bend: tuple[Array, Array]
+    correction: tuple[Array, Array]
     accepted: Array
     by_descent: Array
     count: Array
@@ -121,7 +121,7 @@ class _Trial:
 
 def search(
     problem: Scaled, start: Iterate, path: Path, filter: Filter, penalty: Array, unit: Array
-) -> Found:
+) -> SearchResult:
     """Backtrack along `path` to an acceptable point.
 
     Args:
@@ -139,9 +139,9 @@ def search(
         objective = jnp.where(restoring, squares, objective)
         return Measures(jnp.sum(jnp.abs(residuals)), objective, path.barrier(slack))
 
-    def point(length: Array, bend: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = problem.model.clip(start.x + length * (dx + length * bend[0]))
-        return x, start.slack + length * (ds + length * bend[1])
+    def point(length: Array, correction: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = problem.model.clip(start.x + length * (dx + length * correction[0]))
+        return x, start.slack + length * (ds + length * correction[1])
 
     residuals = infeasibility(problem, start.at.rows, start.slack)
     here = measure(start.at.objective, residuals, start.slack)
@@ -171,7 +171,7 @@ def search(
 
     def attempt(trial: _Trial) -> _Trial:
         length = trial.length
-        x, slack = point(length, trial.bend)
+        x, slack = point(length, trial.correction)
         objective, rows = problem.values(x)
         slack = widened(problem, slack, rows)
         there = measure(objective, infeasibility(problem, rows, slack), slack)
@@ -188,25 +188,29 @@ def search(
         accepted = jnp.where(restoring, armijo, passes) | (stride < 10 * eps)
         accepted &= all_finite(objective, there.infeasibility, there.merit(mu))
 
-        def bent() -> tuple[Array, tuple[Array, Array]]:
+        def second_order_correction() -> tuple[Array, tuple[Array, Array]]:
             """Follow the curvature of the constraints, which the first trial has shown."""
             error = (rows - start.at.rows - length * linear) / length**2
-            bend = path.correction(jnp.where(general & problem.present, error, 0.0))
-            helps = length * norm(bend.dx / start.size) < norm(dx / start.size)
-            return select(helps, (length, (bend.dx, bend.ds)), (length / 2, trial.bend))
+            correction = path.correction(jnp.where(general & problem.present, error, 0.0))
+            helps = length * norm(correction.dx / start.size) < norm(dx / start.size)
+            return select(
+                helps, (length, (correction.dx, correction.ds)), (length / 2, trial.correction)
+            )
 
-        following = jnp.where(accepted, length, length / 2), trial.bend
+        following = jnp.where(accepted, length, length / 2), trial.correction
         if problem.model.constraints:
-            following = lax.cond(~accepted & (trial.count == 0), bent, lambda: following)
+            following = lax.cond(
+                ~accepted & (trial.count == 0), second_order_correction, lambda: following
+            )
         return _Trial(*following, accepted, by_descent, trial.count + 1)
 
     straight = jnp.zeros_like(dx), jnp.zeros_like(ds)
     first = _Trial(jnp.where(unit, 1.0, longest), straight, unit, unit, jnp.int32(0))
     last = lax.while_loop(lambda t: ~t.accepted & (t.length > shortest), attempt, first)
-    x, slack = select(last.accepted, point(last.length, last.bend), (start.x, start.slack))
+    x, slack = select(last.accepted, point(last.length, last.correction), (start.x, start.slack))
     remember = ~restoring & ~(last.accepted & last.by_descent)
     filter = select(remember, filter.including(here), filter)
-    return Found(x, slack, jnp.where(last.accepted, last.length, 0.0), last.accepted, filter)
+    return SearchResult(x, slack, jnp.where(last.accepted, last.length, 0.0), last.accepted, filter)
 
 
 def widened(problem: Scaled, slack: Array, rows: Array) -> Array:

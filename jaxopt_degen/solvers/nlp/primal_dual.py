@@ -8,7 +8,7 @@ from jaxopt_degen.linalg.matrix import Matrix, Method
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.solvers.nlp.iterate import Direction, Iterate
 from jaxopt_degen.solvers.papers.interior_point import CHI, Floored, Solve, over
-from jaxopt_degen.solvers.safeguards.stabilization import least_compliance, rigid_weight
+from jaxopt_degen.solvers.safeguards.regularization import least_regularization, rigid_weight
 from jaxopt_degen.trees import max_abs
 
 # Lemma 4.1 of Vicente and Wright bounds the step by a multiple of mu. A step of the equalities'
@@ -22,9 +22,9 @@ def newton_system(
     """The matrix of (3.7) with `ds` eliminated, and with `-delta dy` added to the rows."""
     paired, slack, y = problem.paired, pairs.slack, pairs.y
     of_bounds = jnp.where(paired, over(y, slack), rigid_weight(y) * problem.present.astype(y.dtype))
-    least = least_compliance(hessian, iterate.at, iterate.x, iterate.y, of_bounds)
-    compliance = jnp.maximum(jnp.where(paired, over(slack, y), 0.0) + delta, least)
-    weights = jnp.where(problem.model.is_bound, of_bounds, 1 / compliance)
+    least = least_regularization(hessian, iterate.at, iterate.x, iterate.y, of_bounds)
+    inverse_weights = jnp.maximum(jnp.where(paired, over(slack, y), 0.0) + delta, least)
+    weights = jnp.where(problem.model.is_bound, of_bounds, 1 / inverse_weights)
     return NewtonSystem(hessian, iterate.at.jacobian, jnp.where(problem.present, weights, 0.0))
 
 

@@ -16,8 +16,8 @@ from jaxopt_degen.model import Evaluation, Model
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers import active_set
 from jaxopt_degen.solvers.nlp.iterate import Direction, Iterate, best_dual_length, tight_slack
-from jaxopt_degen.solvers.nlp.line_search import Found, Path
-from jaxopt_degen.solvers.nlp.state import Pace, Proposal, State, Steps
+from jaxopt_degen.solvers.nlp.line_search import Path, SearchResult
+from jaxopt_degen.solvers.nlp.state import Proposal, State, StepParameters, Steps
 from jaxopt_degen.solvers.papers.interior_point import CHI
 from jaxopt_degen.trees import max_abs
 
@@ -51,10 +51,10 @@ class QuadraticSteps(Steps):
     # Only enough to start where functions such as x log x are defined.
     margin = 0.01
 
-    def begin(self, problem: Scaled, x: Array, at: Evaluation) -> tuple[Iterate, Pace]:
+    def begin(self, problem: Scaled, x: Array, at: Evaluation) -> tuple[Iterate, StepParameters]:
         zero = jnp.zeros_like(at.objective)
         iterate = Iterate(x, jnp.zeros_like(at.rows), tight_slack(problem, at.rows), at)
-        return iterate, Pace(zero, zero, zero)
+        return iterate, StepParameters(zero, zero, zero)
 
     def begin_restoration(
         self, problem: Scaled, iterate: Iterate, penalty: Array
@@ -66,8 +66,10 @@ class QuadraticSteps(Steps):
         iterate, restoring, paired = state.iterate, state.restoration.on, problem.paired
         at, zero = iterate.at, jnp.zeros_like(tol)
         subproblem = self._subproblem(problem, state, unit)
-        distance = jnp.where(unit, state.nearness, 0.0)
-        last = active_set.solve(subproblem, distance, most_rounds(problem.model), state.pace.shift)
+        distance = jnp.where(unit, state.least_distance, 0.0)
+        last = active_set.solve(
+            subproblem, distance, most_rounds(problem.model), state.parameters.shift
+        )
         dy = subproblem.multipliers(last.estimate) - iterate.y
         room = jnp.maximum(-at.rows - at.jacobian.times(last.dx), 0.0)
         direction = Direction(last.dx, dy, jnp.where(paired, room - iterate.slack, 0.0))
@@ -79,7 +81,7 @@ class QuadraticSteps(Steps):
             ds = jnp.where(paired & ~last.active, -at.jacobian.times(dx) - error, 0.0)
             return Direction(dx, dy, jnp.maximum(ds, -room))
 
-        def arrive(found: Found, there: Evaluation) -> tuple[Iterate, Array]:
+        def arrive(found: SearchResult, there: Evaluation) -> tuple[Iterate, Array]:
             doubtful = ~unit & ((last.shift > 0) | ~found.accepted)
             length = jnp.where(doubtful, best_dual_length(there, iterate.y, dy), found.length)
             pull = violation(problem.model, there.rows) / state.restoration.penalty
@@ -97,7 +99,7 @@ class QuadraticSteps(Steps):
         at, penalty = iterate.at, state.restoration.penalty
         violated = max_abs(violation(problem.model, at.rows))
         delta = jnp.minimum(_STABILIZATION * violated, _MOST_STABILIZATION)
-        delta = jnp.where(unit, CHI * state.nearness, delta) / iterate.dual_size
+        delta = jnp.where(unit, CHI * state.least_distance, delta) / iterate.dual_size
         delta = jnp.where(is_bound, _ON_BOUNDS * delta, delta) if self.stabilize else 0.0 * delta
         delta = jnp.where(restoring, jnp.where(is_bound, 0.0, penalty), delta)
         slope = jnp.minimum(

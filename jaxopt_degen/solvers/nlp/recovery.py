@@ -9,13 +9,13 @@ from jaxopt_degen.kkt.optimality import violation
 from jaxopt_degen.kkt.scaling import Scaled
 from jaxopt_degen.solvers.nlp import restoration
 from jaxopt_degen.solvers.nlp.restoration import Restoration
-from jaxopt_degen.solvers.nlp.state import Pace, State, Steps
+from jaxopt_degen.solvers.nlp.state import State, StepParameters, Steps
 from jaxopt_degen.status import RUNNING, Status
 from jaxopt_degen.trees import max_abs, norm, record, select
 
-# Setbacks in a row that call for restoration, and for giving up.
-_SETBACKS_TO_RESTORE = 3
-_SETBACKS_TO_STALL = 10
+# Steps in a row without progress that call for restoration, and for giving up.
+_IDLE_TO_RESTORE = 3
+_IDLE_TO_STALL = 10
 
 # A solver that is stuck at a saddle or a kink may move aside and start afresh this many times.
 _ESCAPES = 2
@@ -28,7 +28,7 @@ _RESUMING_MU = 1e-2
 
 
 @record
-class Symptoms:
+class StepFailure:
     """What went wrong in a step.
 
     Attributes:
@@ -52,43 +52,47 @@ class _Decision:
 
 
 def recover(
-    steps: Steps, problem: Scaled, state: State, symptoms: Symptoms, tol: Array
+    steps: Steps, problem: Scaled, state: State, failure: StepFailure, tol: Array
 ) -> tuple[State, Array]:
     """The state to go on from, and `RUNNING` or the reason not to."""
-    iterate, escaped, zero = state.iterate, state.trouble.escaping, jnp.zeros_like(tol)
+    iterate, escaped, zero = state.iterate, state.recovery.escaping, jnp.zeros_like(tol)
     violated = violation(problem.model, iterate.at.rows)
     largest = max_abs(violated)
-    decision = _decide(problem, state, symptoms, violated, tol)
+    decision = _decide(problem, state, failure, violated, tol)
     enter, leave = decision.enter, decision.leave
 
-    iterate, pace = select(
-        escaped, steps.begin(problem, iterate.x, iterate.at), (iterate, state.pace)
+    iterate, parameters = select(
+        escaped, steps.begin(problem, iterate.x, iterate.at), (iterate, state.parameters)
     )
     entered = steps.begin_restoration(problem, iterate, largest)
     # The multipliers of restoration say nothing about those of the problem.
     resumed = replace(iterate, y=jnp.where(problem.paired, iterate.y, 0.0))
-    resumed_mu = jnp.maximum(pace.mu, _RESUMING_MU * jnp.minimum(largest, 1.0))
+    resumed_mu = jnp.maximum(parameters.mu, _RESUMING_MU * jnp.minimum(largest, 1.0))
     switched, mu = select(enter, entered, (resumed, resumed_mu))
-    iterate, pace = select(enter | leave, (switched, Pace(mu, zero, pace.length)), (iterate, pace))
+    iterate, parameters = select(
+        enter | leave,
+        (switched, StepParameters(mu, zero, parameters.length)),
+        (iterate, parameters),
+    )
 
     afresh = leave | escaped
     restoring = select(afresh, Restoration(zero, zero), state.restoration)
-    forget = afresh | (symptoms.blocked & ~enter)
-    trouble = replace(
-        state.trouble,
-        setbacks=jnp.where(enter | afresh, 0, state.trouble.setbacks),
-        escapes=state.trouble.escapes + decision.escape.astype(jnp.int32),
+    forget = afresh | (failure.blocked & ~enter)
+    recovery = replace(
+        state.recovery,
+        idle_steps=jnp.where(enter | afresh, 0, state.recovery.idle_steps),
+        escapes=state.recovery.escapes + decision.escape.astype(jnp.int32),
         escaping=decision.escape,
         diverged=decision.diverged,
-        witness=select(state.trouble.diverged, state.trouble.witness, state.progress),
+        witness=select(state.recovery.diverged, state.recovery.witness, state.progress),
     )
     following = replace(
         state,
         iterate=iterate,
-        pace=pace,
+        parameters=parameters,
         filter=select(forget, state.filter.emptied(), state.filter),
         restoration=select(enter, Restoration(largest, norm(violated)), restoring),
-        trouble=trouble,
+        recovery=recovery,
     )
     return following, decision.verdict
 
@@ -99,40 +103,40 @@ def _is_on_a_ray(problem: Scaled, state: State, violated: Array, flat: float) ->
     norms, way = at.jacobian.row_norms(), x - problem.model.clip(problem.model.x0)
     feasible = jnp.abs(violated) <= flat * jnp.maximum(1.0, norms * max_abs(x))
     blocks = problem.paired & (at.jacobian.times(way) > flat * norms * max_abs(way))
-    return (at.objective < state.trouble.unbounded_below) & jnp.all(feasible & ~blocks)
+    return (at.objective < state.recovery.unbounded_below) & jnp.all(feasible & ~blocks)
 
 
 def _decide(
-    problem: Scaled, state: State, symptoms: Symptoms, violated: Array, tol: Array
+    problem: Scaled, state: State, failure: StepFailure, violated: Array, tol: Array
 ) -> _Decision:
-    iterate, trouble, restoring = state.iterate, state.trouble, state.restoration.on
+    iterate, recovery, restoring = state.iterate, state.recovery, state.restoration.on
     largest, flat = max_abs(violated), restoration.flat(tol)
     # An escape has just moved x, so the step before it says nothing about where it is now.
-    judged = ~trouble.escaping
+    judged = ~recovery.escaping
 
     # Far out, a point is feasible only for its size, and roundoff hides a conflict between rows. So
     # the solver goes back and finds a feasible point before it calls the problem unbounded.
-    diverges = ~trouble.diverged & _is_on_a_ray(problem, state, violated, flat)
-    diverged = trouble.diverged | diverges
-    unbounded = trouble.diverged & (largest <= jnp.maximum(flat, tol))
+    diverges = ~recovery.diverged & _is_on_a_ray(problem, state, violated, flat)
+    diverged = recovery.diverged | diverges
+    unbounded = recovery.diverged & (largest <= jnp.maximum(flat, tol))
 
-    stuck = symptoms.blocked | (trouble.setbacks >= _SETBACKS_TO_RESTORE)
-    enter = jnp.where(judged, ~restoring & stuck & ~symptoms.nonfinite, diverged) & (largest > tol)
+    stuck = failure.blocked | (recovery.idle_steps >= _IDLE_TO_RESTORE)
+    enter = jnp.where(judged, ~restoring & stuck & ~failure.nonfinite, diverged) & (largest > tol)
     restored = (norm(violated) <= _RESTORED * state.restoration.entry) | (largest <= tol)
     leave = restoring & restored & ~diverged
-    hopeless = (trouble.setbacks >= _SETBACKS_TO_STALL) | symptoms.nonfinite
-    stalled = judged & ~enter & ~leave & hopeless
+    exhausted = (recovery.idle_steps >= _IDLE_TO_STALL) | failure.nonfinite
+    stalled = judged & ~enter & ~leave & exhausted
 
     slope = restoration.slope(problem, iterate, state.restoration.penalty)
     least_violation = judged & restoring & ~leave & (slope < jnp.where(stalled, flat**0.5, flat))
     # Negative curvature there shows a saddle of the violation, as at the centre of a sphere.
-    escape = jnp.where(least_violation, symptoms.nonconvex, stalled) & (trouble.escapes < _ESCAPES)
+    escape = jnp.where(least_violation, failure.nonconvex, stalled) & (recovery.escapes < _ESCAPES)
     escape |= diverges
 
     verdict = jnp.int32(RUNNING)
     for holds, status in (  # The last that holds decides.
         (stalled, Status.STALLED),
-        (stalled & symptoms.nonfinite, Status.NONFINITE),
+        (stalled & failure.nonfinite, Status.NONFINITE),
         (least_violation, Status.INFEASIBLE),
         (escape, RUNNING),
         (unbounded, Status.UNBOUNDED),

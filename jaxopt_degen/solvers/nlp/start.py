@@ -24,7 +24,7 @@ def is_defined(at: Evaluation) -> Array:
     return all_finite(at.objective, at.rows, at.stationarity(jnp.ones_like(at.rows)))
 
 
-def survey(
+def initial_points(
     model: Model, warm_start: Point | None, share: float
 ) -> tuple[Scaled, Array, Evaluation, Iterate | None]:
     """Scale the model, and evaluate it at the cold start and at the warm start if there is one.

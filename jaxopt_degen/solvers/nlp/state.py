@@ -12,17 +12,17 @@ from jaxopt_degen.kkt.scaling import Scaled, Scaling
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation
 from jaxopt_degen.solvers.base import Progress
-from jaxopt_degen.solvers.nlp.endgame import Endgame
 from jaxopt_degen.solvers.nlp.iterate import (
     Iterate,
 )
-from jaxopt_degen.solvers.nlp.line_search import Filter, Found, Path
+from jaxopt_degen.solvers.nlp.line_search import Filter, Path, SearchResult
 from jaxopt_degen.solvers.nlp.restoration import Restoration
+from jaxopt_degen.solvers.nlp.watchdog import Watchdog
 from jaxopt_degen.trees import record
 
 
 @record
-class Pace:
+class StepParameters:
     """What a step hands on to the next.
 
     Attributes:
@@ -37,10 +37,10 @@ class Pace:
 
 
 @record
-class Trouble:
+class Recovery:
     """
     Attributes:
-        setbacks: Steps in a row that got nowhere.
+        idle_steps: Steps in a row that got nowhere.
         escapes: How many have been used.
         escaping: Whether the next step is one.
         diverged: Whether the objective has been below `unbounded_below`. What is left to do is
@@ -48,7 +48,7 @@ class Trouble:
         witness: The progress just before that, which an unbounded problem is shown by.
     """
 
-    setbacks: Array
+    idle_steps: Array
     escapes: Array
     escaping: Array
     diverged: Array
@@ -60,21 +60,21 @@ class Trouble:
 class State:
     scaling: Scaling
     iterate: Iterate
-    pace: Pace
+    parameters: StepParameters
     filter: Filter
     restoration: Restoration
-    endgame: Endgame
-    trouble: Trouble
+    watchdog: Watchdog
+    recovery: Recovery
     progress: Progress
 
     @property
-    def nearness(self) -> Array:
+    def least_distance(self) -> Array:
         """The distance that unit steps are stabilized by.
 
         A jump of the multipliers raises the distance estimate, though x has come no farther away.
         """
         now = self.progress.distance
-        return jnp.where(self.endgame.on, jnp.minimum(now, self.endgame.least), now)
+        return jnp.where(self.watchdog.on, jnp.minimum(now, self.watchdog.least), now)
 
     @property
     def gradient(self) -> Array:
@@ -100,13 +100,13 @@ class Proposal:
 
     Attributes:
         shift: What the Hessian needed to be positive definite along the constraints.
-        arrive: The iterate at the end of the line search, and the length to report in `Pace`.
+        arrive: The iterate at the end of the line search, and the length to hand on.
     """
 
     path: Path
     shift: Array
     kind: Array
-    arrive: Callable[[Found, Evaluation], tuple[Iterate, Array]]
+    arrive: Callable[[SearchResult, Evaluation], tuple[Iterate, Array]]
 
 
 class Steps(abc.ABC):
@@ -116,7 +116,7 @@ class Steps(abc.ABC):
     """How far inside its bounds a cold start is put; see `start.inside`."""
 
     @abc.abstractmethod
-    def begin(self, problem: Scaled, x: Array, at: Evaluation) -> tuple[Iterate, Pace]:
+    def begin(self, problem: Scaled, x: Array, at: Evaluation) -> tuple[Iterate, StepParameters]:
         """The slacks and multipliers of a cold start."""
 
     @abc.abstractmethod

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxopt_degen.model import Point
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers.monotone.direction import Linearization
-from jaxopt_degen.solvers.monotone.frame import Frame, Iterate
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem
 from jaxopt_degen.solvers.monotone.state import Move
 from jaxopt_degen.solvers.monotone.step_length import to_boundary
 from jaxopt_degen.trees import max_abs, record
@@ -44,7 +44,7 @@ class Neighbourhood:
 
 def step(newton: Linearization, old: Neighbourhood) -> Move:
     """The fast step if it cuts mu by rho, and the safe step otherwise."""
-    fast, gap = fast_step(newton, old), newton.frame.gap
+    fast, gap = fast_step(newton, old), newton.problem.gap
     accepted = gap(newton.iterate.moved(fast.direction, fast.length)) <= RHO * gap(newton.iterate)
     return lax.cond(accepted, lambda: fast, lambda: safe_step(newton, old))
 
@@ -67,17 +67,17 @@ def _step_with(
     newton: Linearization, new: Neighbourhood, sigma: float, beta: Array | float, kind: StepKind
 ) -> Move:
     """The step for the parameters `sigma`, `beta` and `new.gamma`."""
-    frame, iterate = newton.frame, newton.iterate
-    mu = frame.gap(iterate)
+    problem, iterate = newton.problem, newton.iterate
+    mu = problem.gap(iterate)
     direction = newton.direction(sigma * mu - iterate.products, jnp.zeros_like(mu))  # (5)
     floor = jnp.where(new.infeasibility > 0, 1 - beta, jnp.zeros_like(mu))
-    _, length = within_neighbourhood(frame, iterate, direction, new.gamma, floor)  # (6, 7)
+    _, length = within_neighbourhood(problem, iterate, direction, new.gamma, floor)  # (6, 7)
     new = replace(new, infeasibility=(1 - length) * new.infeasibility)
     return Move(direction, length, jnp.int32(kind), new)
 
 
 def within_neighbourhood(
-    frame: Frame,
+    problem: PhaseProblem,
     iterate: Iterate,
     direction: Iterate,
     gamma: Array,
@@ -90,19 +90,19 @@ def within_neighbourhood(
     `floor * (1 - share * alpha) * mu`.
     """
     # In units of mu, so that squares do not underflow.
-    mu = frame.gap(iterate)
+    mu = problem.gap(iterate)
     unit = jnp.where(mu > 0, mu, 1.0)
     constant = iterate.products / unit
     linear = (iterate.slack * direction.y + iterate.y * direction.slack) / unit
     quadratic = direction.products / unit
-    slope, curvature = frame.mean(linear), frame.mean(quadratic)
+    slope, curvature = problem.mean(linear), problem.mean(quadratic)
 
     feasibility = _first_root(1 - floor, slope + floor * share, curvature)  # (7a)
     centrality = _first_root(
         constant - gamma, linear - gamma * slope, quadratic - gamma * curvature
     )  # (7b)
-    longest = jnp.minimum(frame.least(centrality), jnp.where(mu > 0, feasibility, 1.0))
-    longest = jnp.minimum(longest, to_boundary(frame, iterate, direction))
+    longest = jnp.minimum(problem.least(centrality), jnp.where(mu > 0, feasibility, 1.0))
+    longest = jnp.minimum(longest, to_boundary(problem, iterate, direction))
     vertex = -slope / (2 * jnp.where(curvature > 0, curvature, 1.0))
     return longest, jnp.where(curvature > 0, jnp.clip(vertex, 0.0, longest), longest)
 
@@ -119,17 +119,17 @@ def _first_root(constant: Array, linear: Array, quadratic: Array) -> Array:
     return jnp.where(falls | bends, numerator / denominator, jnp.inf)
 
 
-def start(frame: Frame, rows: Array, bound: float | None) -> Iterate:
+def start(problem: PhaseProblem, rows: Array, bound: float | None) -> Iterate:
     """(14) with the sizes (18), in the user's units. Without a bound, the data suggest one."""
-    model = frame.model
+    model = problem.model
     origin = model.clip(model.x0)
     offset = max_abs(model.operator(origin))
-    limits = max_abs(jnp.where(frame.present, rows, 0.0))
+    limits = max_abs(jnp.where(problem.present, rows, 0.0))
     size = jnp.maximum(limits, jnp.maximum(1.0, offset) if bound is None else bound)
     lb, ub = model.box
     x = jnp.where(jnp.isfinite(lb), lb + size, jnp.where(jnp.isfinite(ub), ub - size, origin))
     x = jnp.where(jnp.isfinite(ub - lb), (lb + ub) / 2, x)
     pull = max_abs(model.operator(x) - model.operator(origin))
     force = jnp.maximum(size, jnp.maximum(offset, pull))
-    point = frame.from_user(Point(x, jnp.where(frame.paired, force, 0.0)))
-    return Iterate(point.x, point.y, jnp.where(frame.paired, size * frame.units.rows, 0.0))
+    point = problem.from_user(Point(x, jnp.where(problem.paired, force, 0.0)))
+    return Iterate(point.x, point.y, jnp.where(problem.paired, size * problem.units.rows, 0.0))

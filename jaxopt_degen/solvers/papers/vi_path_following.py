@@ -60,7 +60,7 @@ def step(newton: Linearization, old: Neighbourhood) -> Move:
 
 def fast_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
     """The step towards mu = 0, and whether it is accepted."""
-    mu = newton.frame.gap(newton.iterate)
+    mu = newton.problem.gap(newton.iterate)
     direction = newton.direction(-newton.iterate.products, jnp.zeros_like(mu))  # (12)
     allowance = GAMMA_BAR * old.allowance
     gamma = GAMMA_MIN + allowance * (GAMMA_MAX - GAMMA_MIN)
@@ -74,7 +74,7 @@ def fast_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
 
 
 def safe_step(newton: Linearization, old: Neighbourhood) -> Move:
-    mu = newton.frame.gap(newton.iterate)
+    mu = newton.problem.gap(newton.iterate)
     direction = newton.direction(SIGMA * mu - newton.iterate.products, jnp.zeros_like(mu))  # (12)
     trial = backtrack(
         newton, direction, lambda t: is_safe(t, mu, old), jnp.ones_like(mu), CHI, _SHORTEST
@@ -96,5 +96,5 @@ def is_safe(trial: Trial, mu: Array, neighbourhood: Neighbourhood) -> Array:
 
 def is_fast(newton: Linearization, trial: Trial) -> Array:
     """Whether mu falls by rho. Without pairs, the fast step is the full Newton step."""
-    falls = (trial.length > 0) & (trial.gap <= RHO * newton.frame.gap(newton.iterate))
-    return jnp.where(newton.frame.pairs > 0, falls, trial.length == 1)
+    falls = (trial.length > 0) & (trial.gap <= RHO * newton.problem.gap(newton.iterate))
+    return jnp.where(newton.problem.pairs > 0, falls, trial.length == 1)

@@ -18,7 +18,7 @@ _SMALLEST = 1e-20
 _LARGEST = 1e30
 
 
-def convexify(
+def correct_inertia(
     matrix: Assembled, base: Array, last: Array, first: Array | float = 0.0
 ) -> tuple[Factors, Array]:
     """Factor with `base` plus the least shift of the schedule that works, and return that shift.

@@ -27,7 +27,7 @@ class Phase(enum.IntEnum):
     """The model, from a warm start."""
     COLD = 1
     """The model, from the method's own start."""
-    RECEDING = 2
+    RAY = 2
     """The steepest ray of an affine model: its rows without their limits, and `F` made
     `x + F(0)` plus a large multiple of the model's matrix."""
     RESTORING = 3
@@ -92,7 +92,7 @@ class Units:
 
 
 @record
-class Frame:
+class PhaseProblem:
     """The problem of one `Phase`, in some `Units`.
 
     Attributes:
@@ -107,8 +107,8 @@ class Frame:
     phase: Array
 
     @classmethod
-    def of(cls, model: Model, units: Units, rows: Array) -> Frame:
-        """The frame of a cold start, given the model's rows anywhere."""
+    def of(cls, model: Model, units: Units, rows: Array) -> PhaseProblem:
+        """The problem of a cold start, given the model's rows anywhere."""
         paired = model.is_inequality(rows)
         return cls(model, units, paired, jnp.sum(paired, dtype=rows.dtype), jnp.int32(Phase.COLD))
 
@@ -121,8 +121,8 @@ class Frame:
         return self.paired | self.model.is_equality
 
     @property
-    def receding(self) -> Array:
-        return self.phase == Phase.RECEDING
+    def finding_ray(self) -> Array:
+        return self.phase == Phase.RAY
 
     @property
     def restoring(self) -> Array:
@@ -134,10 +134,10 @@ class Frame:
         return (self.restoring & ~self.model.is_bound).astype(self.pairs.dtype)
 
     @property
-    def emphasis(self) -> Array:
+    def operator_weight(self) -> Array:
         """The phase's factor on the derivative of `F`."""
         stiffness = jnp.full_like(self.pairs, epsilon(self.pairs) ** _STIFFNESS_EXPONENT)
-        return jnp.where(self.restoring, 0.0, jnp.where(self.receding, stiffness, 1.0))
+        return jnp.where(self.restoring, 0.0, jnp.where(self.finding_ray, stiffness, 1.0))
 
     def mean(self, products: Array) -> Array:
         """The mean over the pairs of a vector that is 0 elsewhere."""
@@ -184,8 +184,8 @@ class Frame:
         if isinstance(self.model, AffineModel):
             # In this order, all but the last product is the same in every iteration.
             hessian = self.model.matrix.scaled(units.objective * units.columns, units.columns)
-            return hessian.scaled(jnp.full_like(point.x, self.emphasis))
-        weight = units.objective * self.emphasis
+            return hessian.scaled(jnp.full_like(point.x, self.operator_weight))
+        weight = units.objective * self.operator_weight
         hessian = self.model.hessian(point.x, units.objective * point.y, weight)
         return hessian.scaled(units.columns, units.columns)
 
@@ -202,8 +202,8 @@ class Frame:
 
             def recession() -> tuple[Array, Array]:
                 identity = iterate.x / self.force(jnp.ones_like(iterate.x))
-                stiff = self.emphasis * model.matrix.times(point.x)
+                stiff = self.operator_weight * model.matrix.times(point.x)
                 return identity + model.vector + stiff, at.jacobian.times(point.x)
 
-            operator, rows = lax.cond(self.receding, recession, lambda: (operator, rows))
+            operator, rows = lax.cond(self.finding_ray, recession, lambda: (operator, rows))
         return self.residual(iterate, operator + at.jacobian.transpose_times(point.y), rows)

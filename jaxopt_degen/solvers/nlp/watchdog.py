@@ -28,7 +28,7 @@ _LEEWAY = 10.0
 
 
 @record
-class Endgame:
+class Watchdog:
     """
     Attributes:
         on: Whether the last step was a unit step that was kept.
@@ -46,15 +46,15 @@ class Endgame:
     misses: Array
 
     @staticmethod
-    def start(anchor: Iterate, distance: Array, on: Array) -> Endgame:
+    def start(anchor: Iterate, distance: Array, on: Array) -> Watchdog:
         gate = jnp.full_like(distance, _FIRST_GATE)
-        return Endgame(on, gate, anchor, distance, distance, jnp.int32(0))
+        return Watchdog(on, gate, anchor, distance, distance, jnp.int32(0))
 
     def wanted(self, distance: Array) -> Array:
         """Whether the next step should be a unit step."""
         return self.on | (distance < self.gate)
 
-    def after(self, unit: Array, left: Iterate, before: Array, now: Array) -> Endgame:
+    def after(self, unit: Array, left: Iterate, before: Array, now: Array) -> Watchdog:
         """The state after a step from `left`, which changed the distance from `before` to `now`.
 
         The step has to be undone if it was `unit` and the result is not `on`.
@@ -65,4 +65,4 @@ class Endgame:
         misses = jnp.where(gained, 0, jnp.where(self.on, self.misses, 0) + 1)
         on = unit & (misses <= _GRACE) & (now < _LEEWAY * entry)
         gate = jnp.where(unit & ~on, _GATE_DECAY * jnp.minimum(self.gate, entry), self.gate)
-        return Endgame(on, gate, anchor, entry, jnp.minimum(least, now), misses)
+        return Watchdog(on, gate, anchor, entry, jnp.minimum(least, now), misses)

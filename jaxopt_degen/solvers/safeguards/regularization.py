@@ -17,7 +17,7 @@ def rigid_weight(like: Array) -> float:
     return epsilon(like) ** -3
 
 
-def least_compliance(
+def least_regularization(
     hessian: Matrix, at: Evaluation, x: Array, y: Array, bound_weights: Array
 ) -> Array:
     """For each row, the smallest inverse weight at which the Hessian survives its elimination.
