@@ -4,7 +4,6 @@ import functools
 import json
 import math
 import os
-import sys
 from collections import Counter
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -12,11 +11,13 @@ from pathlib import Path
 import jax
 
 from benchmarks.harness.isolation import Failure, run_isolated
-from benchmarks.harness.options import make_parser, make_solver, positive_int
+from benchmarks.harness.options import add_collection_options, make_parser, make_solver, select
 from benchmarks.harness.table import median, print_table, share, show
 from benchmarks.harness.timing import timed
+from benchmarks.harness.verdicts import Result
 from benchmarks.judge import is_false_success, is_solved, nlp_error
 from benchmarks.problems.cutest import load, small_set
+from benchmarks.problems.units import from_units, in_units, random_units
 
 # Objectives this close, relative to max(1, |the peers'|), are equal. Two answers that both pass the
 # judge can differ by several times its 1e-6.
@@ -42,14 +43,18 @@ class Outcome:
         return is_false_success(self.success, self.error)
 
 
-def attempt(entry, solver_name, redundant, seed) -> Outcome:
+def attempt(entry, solver_name, redundant, seed, units=False) -> Outcome:
+    """Solve one problem, with `units` in random ones, and judge the answer in the original ones."""
     import jaxopt_degen as jd
 
     problem = load(entry.name, entry.module, redundant, seed)
-    seconds, solution = timed(lambda: jd.solve(problem.nlp(), make_solver(solver_name)))
-    error, value = jax.jit(lambda x, m: (nlp_error(problem, x, m), problem.objective(x)))(
-        solution.x, solution.multipliers
-    )
+    drawn = random_units(problem, entry.name, seed) if units else None
+    posed = in_units(problem, drawn) if units else problem
+    seconds, solution = timed(lambda: jd.solve(posed.nlp(), make_solver(solver_name)))
+    answer = solution.x, solution.multipliers
+    if units:
+        answer = from_units(*answer, drawn)
+    error, value = jax.jit(lambda x, m: (nlp_error(problem, x, m), problem.objective(x)))(*answer)
     return Outcome(
         status=jd.Status(int(solution.status)).name,
         success=bool(solution.success),
@@ -67,14 +72,21 @@ def run(entries, options):
 
         def record(entry, outcome):
             if isinstance(outcome, Failure):
-                print(entry.name, outcome.kind, outcome.detail, file=sys.stderr)
                 outcome = Outcome(outcome.kind, detail=outcome.detail)
             outcomes[entry] = outcome
+            if not outcome.solved:
+                verdict = "false" if outcome.false_success else "failed"
+                ending = outcome.status, outcome.iterations, outcome.error, outcome.detail
+                print(Result(entry.name, verdict, *ending), flush=True)
             line = {"name": entry.name, "solved": outcome.solved} | asdict(outcome) | asdict(entry)
             print(json.dumps(line), file=output, flush=True)
 
         task = functools.partial(
-            attempt, solver_name=options.solver, redundant=options.redundant, seed=options.seed
+            attempt,
+            solver_name=options.solver,
+            redundant=options.redundant,
+            seed=options.seed,
+            units=options.units,
         )
         run_isolated(task, entries, record, time_limit=options.time_limit, jobs=options.jobs)
     return {entry: outcomes[entry] for entry in entries}
@@ -86,11 +98,12 @@ def compare_objective(value, peer):
     return "better" if value < peer else "worse"
 
 
-def report(outcomes, redundant):
+def report(outcomes, altered):
     def count_and_names(entries):
         names = ", ".join(entry.name for entry in entries)
         return f"{len(entries)} ({names})" if entries else "0"
 
+    print()
     statuses = Counter(outcome.status for outcome in outcomes.values())
     by_peer = Counter(outcome.status for entry, outcome in outcomes.items() if entry.peer_solved)
     print_table(
@@ -121,7 +134,7 @@ def report(outcomes, redundant):
         f"- Objectives beside the peers': equal {len(verdicts['equal'])}, "
         f"better {count_and_names(verdicts['better'])}, worse {count_and_names(verdicts['worse'])}."
     )
-    if redundant:
+    if altered:
         print("- The peers' results are for the original problems, from their own starts.")
 
 
@@ -133,23 +146,23 @@ def main():
         action="store_true",
         help="the problems that a peer solves, with every row implied twice and the start moved",
     )
-    parser.add_argument("--seed", type=int, default=0, help="of the moved starts")
-    parser.add_argument("--only", nargs="+", metavar="NAME", help="run only these problems")
-    parser.add_argument("--jobs", type=positive_int, default=1, help="processes at a time")
-    parser.add_argument("--time-limit", type=positive_int, default=300, help="seconds a problem")
+    parser.add_argument(
+        "--units",
+        action="store_true",
+        help="the problems that a peer solves, with unknowns, rows and objective in random units",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the moved starts and the units")
+    add_collection_options(parser, time_limit=300)
     parser.add_argument("--output", default=os.devnull, help="a file for a JSON line a problem")
     options = parser.parse_args()
 
+    altered = options.redundant or options.units
     try:
-        entries = small_set(options.data, options.redundant)
+        entries = small_set(options.data, altered)
     except OSError as error:
         parser.error(f"--data: {error}")
-    if options.only:
-        names = {name for word in options.only for name in word.split(",")}
-        if unknown := names - {entry.name for entry in entries}:
-            parser.error(f"--only: not in this set: {', '.join(sorted(unknown))}")
-        entries = [entry for entry in entries if entry.name in names]
-    report(run(entries, options), options.redundant)
+    names = select(parser, options.only, [entry.name for entry in entries])
+    report(run([entry for entry in entries if entry.name in names], options), altered)
 
 
 if __name__ == "__main__":

@@ -40,6 +40,25 @@ def add_sweep_options(parser, count=None, repeats=3, peers=None):
         parser.add_argument("--peers", nargs="*", choices=peers, default=peers, help="default: all")
 
 
+def add_collection_options(parser, time_limit):
+    """`--only`, `--jobs` and `--time-limit`, for a command that runs named problems apart."""
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="run only these problems")
+    parser.add_argument("--jobs", type=positive_int, default=1, help="processes at a time")
+    parser.add_argument(
+        "--time-limit", type=positive_int, default=time_limit, help="seconds for each"
+    )
+
+
+def select(parser, only, names):
+    """Those of `names` that `--only` lists, with spaces or commas; all of them without it."""
+    if not only:
+        return list(names)
+    chosen = {name for word in only for name in word.split(",")}
+    if unknown := chosen - set(names):
+        parser.error(f"--only: not in this set: {', '.join(sorted(unknown))}")
+    return [name for name in names if name in chosen]
+
+
 class _UseDevice(argparse.Action):
     def __call__(self, parser, namespace, device, option_string=None):
         try:

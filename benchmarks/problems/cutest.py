@@ -50,10 +50,10 @@ def read_index(data) -> list[Entry]:
         ]
 
 
-def small_set(data, redundant=False) -> list[Entry]:
-    """The problems of size at most 1,000; with `redundant`, only those that some peer solves."""
+def small_set(data, only_solved=False) -> list[Entry]:
+    """The problems of size at most 1,000; with `only_solved`, those that some peer solves."""
     small = [entry for entry in read_index(data) if entry.peer_solved is not None]
-    return [entry for entry in small if entry.peer_solved] if redundant else small
+    return [entry for entry in small if entry.peer_solved] if only_solved else small
 
 
 def load(name, module, redundant=False, seed=0) -> Problem:
