@@ -1,7 +1,8 @@
 """Ill-formed, ill-scaled, infeasible, unbounded and non-finite problems, judged independently.
 
 It fails if a sweep hangs or crashes, if a success is false, or if a convex problem is called
-infeasible or unbounded against what was planted in it.
+infeasible or unbounded against what was planted in it. The judge's error has absolute parts, so
+a problem whose fault only changes its units is judged in the units that it was planted in.
 """
 
 import collections
@@ -19,7 +20,7 @@ from benchmarks.harness.isolation import Failure, run_isolated
 from benchmarks.harness.options import add_sweep_options, make_parser, positive_int
 from benchmarks.harness.table import print_table
 from benchmarks.judge import nlp_error
-from benchmarks.problems.hostile import FAULTS, FIELDS, Form, hostile
+from benchmarks.problems.hostile import FAULTS, FIELDS, Form, hostile_with_scales, in_planted_units
 from benchmarks.problems.problem import Problem
 
 CASES = [
@@ -53,6 +54,9 @@ MANGLERS = (lambda a: a * 1j, lambda a: "text", lambda a: np.ones((len(a) + 1, l
 SOLVABLE = [fault for fault, (_, truth) in FAULTS.items() if truth == "solvable"]
 
 WRONG = ("false success", "false verdict", "not refused")
+
+# The tally's key for the successes that exceed the promise in the units that a fault gave them.
+AS_GIVEN = ("units as given", "exceeded")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,22 +140,36 @@ def refusals(form, solver, data):
                 yield name, False
 
 
+def stack(trees):
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *trees)
+
+
 def run(case, count, seed):
     """A count of each fault with each status, and a line for each wrong answer."""
     form, solver = case[0], getattr(jd, case[1])()
-    faults, problems = zip(*(hostile(form, seed, index) for index in range(count)), strict=True)
-    batch = jax.tree.map(lambda *arrays: np.stack(arrays), *problems)
+    drawn = (hostile_with_scales(form, seed, index) for index in range(count))
+    faults, problems, scales = zip(*drawn, strict=True)
+    batch = stack(problems)
     with jax.enable_x64(form.dtype == "float64"):
         solutions = jax.device_get(jd.sweep(functools.partial(make_problem, form), batch, solver))
         refused = list(refusals(form, solver, problems[0]))
     judge = jax.jit(jax.vmap(functools.partial(error, form)))
-    errors = np.asarray(judge(batch, solutions.x, solutions.multipliers))
+
+    def planted(index):
+        x, multipliers = jax.tree.map(lambda a: a[index], (solutions.x, solutions.multipliers))
+        with np.errstate(invalid="ignore", over="ignore"):
+            return in_planted_units(problems[index], x, multipliers, **scales[index] or {})
+
+    errors = np.asarray(judge(*stack(map(planted, range(count)))))
+    given = jax.tree.map(np.float64, (batch, solutions.x, solutions.multipliers))
+    exceeded = solutions.success & ~(np.asarray(judge(*given)) <= PROMISE[form.dtype])
 
     wrong = [("not refused", f"a mangled {name}") for name, named in refused if not named]
     tally = collections.Counter({("mangled", "refused"): len(refused) - len(wrong)})
     for index, fault in enumerate(faults):
         status, truth = jd.Status(solutions.status[index]).name, FAULTS[fault][1]
         tally[fault, status] += 1
+        tally[AS_GIVEN] += bool(scales[index] and exceeded[index])
         where = f"problem {index} ({fault}) is {status} with error {errors[index]:.1e}"
         if solutions.success[index] and not errors[index] <= PROMISE[form.dtype]:
             wrong.append(("false success", where))
@@ -200,6 +218,10 @@ def main():
     print_table(["Fault", *statuses], [[f, *(total[f, s] for s in statuses)] for f in FAULTS])
     mistakes = sum(sum(row[3:]) for row in rows)
     print(f"- {total['mangled', 'refused']} mangled arguments were refused by name.")
+    print(
+        f"- For information, {total[AS_GIVEN]} successes on rescaled problems exceed the threshold "
+        "in the units as given."
+    )
     print(f"- {each * len(rows):,} problems: {mistakes} wrong answers, {len(broken)} sweeps lost.")
     sys.exit(bool(mistakes or broken))
 

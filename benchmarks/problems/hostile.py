@@ -5,7 +5,7 @@ equalities `Ax + V x^2 / 2 = b`. Entries have a few bits and scales are powers o
 planted solution is exact in float32 too, however degenerate its rows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -98,37 +98,51 @@ def _untouched(form, rng, data, x):
     pass
 
 
-def _scale_rows(form, rng, data, x, base=2.0):
-    for linear, curved, limit in ("GWh", "AVb"):
-        scales = _scales(form, rng, len(data[limit]), base)
-        data[linear] *= scales[:, None]
-        data[curved] *= scales[:, None]
+def rescale(data, ineq=1.0, eq=1.0, unknowns=1.0, operator=1.0):
+    """Multiply the rows and the operator by these scales and divide the unknowns, in place."""
+    for (linear, curved, limit), scales in (("GWh", ineq), ("AVb", eq)):
+        data[linear] *= np.reshape(scales, (-1, 1))
+        data[curved] *= np.reshape(scales, (-1, 1))
         data[limit] *= scales
+    powers = {"q": 1, "G": 1, "A": 1, "W": 2, "V": 2, "c": 4, "lb": -1, "ub": -1, "x0": -1}
+    for name, power in powers.items():
+        data[name] *= unknowns**power
+    data["M"] *= np.outer(unknowns, unknowns)
+    for name in "Mqcd":
+        data[name] *= operator
+
+
+def _scale_rows(form, rng, data, x, base=2.0):
+    ineq, eq = (_scales(form, rng, len(data[limit]), base) for limit in "hb")
+    rescale(data, ineq=ineq, eq=eq)
+    return {"ineq": ineq, "eq": eq}
 
 
 def _scale_unknowns(form, rng, data, x, base=2.0):
-    scales = _scales(form, rng, len(x), base)
-    powers = {"q": 1, "G": 1, "A": 1, "W": 2, "V": 2, "c": 4, "lb": -1, "ub": -1, "x0": -1}
-    for name, power in powers.items():
-        data[name] *= scales**power
-    data["M"] *= np.outer(scales, scales)
+    scales = {"unknowns": _scales(form, rng, len(x), base)}
+    rescale(data, **scales)
+    return scales
 
 
 def _scale_operator(form, rng, data, x, base=2.0):
-    scale = _scales(form, rng, (), base)
-    for name in "Mqcd":
-        data[name] *= scale
+    scales = {"operator": _scales(form, rng, (), base)}
+    rescale(data, **scales)
+    return scales
 
 
 def _scale_all(form, rng, data, x):
+    scales = {}
     for scale in (_scale_rows, _scale_unknowns, _scale_operator):
-        scale(form, rng, data, x)
+        scales |= scale(form, rng, data, x)
+    return scales
 
 
 def _round(form, rng, data, x):
     """Scales that are not powers of two, so that dependent rows agree only to roundoff."""
+    scales = {}
     for scale in (_scale_rows, _scale_unknowns, _scale_operator):
-        scale(form, rng, data, x, base=rng.uniform(1, 2))
+        scales |= scale(form, rng, data, x, base=rng.uniform(1, 2))
+    return scales
 
 
 def _start_badly(form, rng, data, x):
@@ -195,7 +209,8 @@ def _break_definition(form, rng, data, x):
 
 
 # How each fault is made, and what is true afterwards: whether the problem is convex with a
-# solution, convex and feasible, or neither for certain.
+# solution, convex and feasible, or neither for certain. A fault that only changes units returns
+# the arguments that it gave to `rescale`.
 FAULTS = {
     "degenerate": (_untouched, "solvable"),
     "rows scaled": (_scale_rows, "solvable"),
@@ -214,7 +229,26 @@ FAULTS = {
 
 def hostile(form, seed, index):
     """The name of a fault, and the data of a problem that has it."""
+    return hostile_with_scales(form, seed, index)[:2]
+
+
+def hostile_with_scales(form, seed, index):
+    """As `hostile`, and the scales if the fault only changes units, or else None."""
     rng, fault = np.random.default_rng([seed, index]), list(FAULTS)[index % len(FAULTS)]
     data, x = planted(form, rng)
-    FAULTS[fault][0](form, rng, data, x)
-    return fault, {name: array.astype(form.dtype) for name, array in data.items()}
+    scales = FAULTS[fault][0](form, rng, data, x)
+    return fault, {name: array.astype(form.dtype) for name, array in data.items()}, scales
+
+
+def in_planted_units(data, x, multipliers, ineq=1.0, eq=1.0, unknowns=1.0, operator=1.0):
+    """The data and an answer in float64, with `rescale` by these scales undone."""
+    data = {name: array.astype(float) for name, array in data.items()}
+    rescale(data, 1 / ineq, 1 / eq, 1 / unknowns, 1 / operator)
+    multipliers = replace(
+        multipliers,
+        eq=multipliers.eq.astype(float) * eq / operator,
+        ineq=multipliers.ineq.astype(float) * ineq / operator,
+        lower=multipliers.lower.astype(float) / (unknowns * operator),
+        upper=multipliers.upper.astype(float) / (unknowns * operator),
+    )
+    return data, x.astype(float) * unknowns, multipliers
