@@ -71,6 +71,9 @@ class Model(abc.ABC):
     has_start: ClassVar[bool] = True
     """Whether the user chose `x0`."""
 
+    is_affine: ClassVar[bool] = False
+    """Whether `F` and the rows are, so that their derivatives are their data."""
+
     @abc.abstractmethod
     def functions(self, x: Array) -> tuple[Array, Array]:
         """The objective, and `eq` and `ineq` stacked."""
@@ -153,6 +156,10 @@ class Model(abc.ABC):
         """Whether the data define a problem. Tracing may hide them until the solve runs."""
         lb, ub = self.box
         return jnp.all((lb <= ub) & (lb < jnp.inf) & (ub > -jnp.inf))
+
+    def duality_gap(self, point: Point) -> Array:
+        """The objective less that of the dual problem, or 0 if there is none at hand."""
+        return jnp.zeros((), point.x.dtype)
 
     def refutes(self, point: Point, solved: Array, tol: Array) -> Array | None:
         """Whether the end of a solve shows a pattern to be wrong, or None if none can be."""

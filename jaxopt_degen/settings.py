@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_degen.kkt.optimality import DEFAULT_TOL
 from jaxopt_degen.native import kernel
 from jaxopt_degen.problems.base import Flattened, Problem
 from jaxopt_degen.problems.inputs import check_real, is_data
@@ -27,9 +28,6 @@ _SOLVERS: tuple[Solver, ...] = (
     StabilizedSQP(),
     VIPathFollowing(),
 )
-
-# float32 has seven digits, and sums of a few terms of size 10 lose two of them.
-_DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
 
 
 @record
@@ -93,7 +91,7 @@ def _choose_solver(solver: Solver | None, kind: type[Problem]) -> Solver:
 
 def _check_tol(tol: Any, dtype: np.dtype) -> Any:
     if tol is None:
-        return _DEFAULT_TOL[dtype]
+        return DEFAULT_TOL[dtype]
     if isinstance(tol, jax.core.Tracer):
         return tol
     if np.ndim(tol) != 0 or isinstance(tol, str) or not 0 < tol < np.inf:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.kkt.optimality import roundoff_of_operator
 from jaxopt_degen.problems.base import Problem, flattening
 from jaxopt_degen.runtime.batching.pool import pooled
 from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
@@ -20,7 +19,7 @@ from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Certificate, Solution, describe
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.loop import Outcome, Task
-from jaxopt_degen.status import PROMISE, SolveError, Status
+from jaxopt_degen.status import SolveError, Status
 from jaxopt_degen.trees import PyTree
 
 
@@ -107,15 +106,9 @@ def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settin
 
 
 def _checked(run: Callable[[Task], Outcome], task: Task) -> Outcome:
-    """The outcome of `run`, unless it rests on roundoff or on a pattern that is wrong."""
+    """The outcome of `run`, unless it rests on a pattern that is wrong."""
     outcome = run(task)
     status, solved = outcome.status, outcome.status == Status.SOLVED
-    if task.tol.dtype == np.float32:
-        # Whoever checks the answer in float64 sees what rounding has hidden.
-        hidden = roundoff_of_operator(task.model, outcome.point.x)
-        doubtful = solved & (outcome.error + hidden > PROMISE * task.tol)
-        status = jnp.where(doubtful, jnp.int32(Status.STALLED), status)
-        outcome = replace(outcome, error=outcome.error + jnp.where(doubtful, hidden, 0.0))
     if (refuted := task.model.refutes(outcome.point, solved, task.tol)) is not None:
         status = jnp.where(refuted, jnp.int32(Status.INVALID), status)
     return replace(outcome, status=status)

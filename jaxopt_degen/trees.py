@@ -39,6 +39,11 @@ def max_abs(vector: Array) -> Array:
     return jnp.max(jnp.abs(vector), initial=0.0)
 
 
+def magnitude(array: Array) -> Array:
+    """`|array|`, with 0 for an entry that is not finite."""
+    return jnp.where(jnp.abs(array) < jnp.inf, jnp.abs(array), 0.0)
+
+
 def norm(vector: Array) -> Array:
     """The Euclidean norm."""
     return jnp.sqrt(jnp.sum(vector * vector))
@@ -63,4 +68,4 @@ def all_finite(*arrays: Array) -> Array:
 
 def irregular(like: Array) -> np.ndarray:
     """A fixed vector of entries up to 1, which no structure of a problem is likely to cancel."""
-    return np.cos(np.arange(like.size, dtype=float) ** 2).astype(like.dtype)
+    return np.cos(np.arange(1.0, like.size + 1) ** 2).astype(like.dtype)

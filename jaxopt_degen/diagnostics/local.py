@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxopt_degen.kkt import optimality
 from jaxopt_degen.kkt.precision import Precision, irregular
+from jaxopt_degen.kkt.sizes import reference_of
 from jaxopt_degen.linalg.matrix import Jacobian
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.model import INFINITY, Point
@@ -201,7 +202,12 @@ def _locate(problem: tuple[Program, list[Array]], solution: tuple[PyTree, PyTree
 def _expand(problem: tuple[Program, list[Array]], x: Array, y: Array, along: Array) -> PyTree:
     model = problem[0](problem[1]).model
     at, rates = jax.jvp(model.evaluate, (x,), (along,))
-    return at, model.hessian(x, y), rates.jacobian, optimality.error(model, at, Point(x, y))
+    return (
+        at,
+        model.hessian(x, y),
+        rates.jacobian,
+        optimality.examine(model, reference_of(model)[0], Point(x, y), 1e-8).error,
+    )
 
 
 def _drift(problem: PyTree, x: Array, along: Array, tangents: list[Array | None]) -> PyTree:

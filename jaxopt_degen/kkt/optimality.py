@@ -1,18 +1,60 @@
-"""How far a point is from satisfying the optimality conditions."""
+"""What "solved" means: a small backward error, with each residual over the size of its terms."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_degen.kkt.sizes import Reference, Sizes, size_of_x, sizes_at
+from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
-from jaxopt_degen.trees import all_finite, epsilon, irregular, max_abs
+from jaxopt_degen.status import PROMISE
+from jaxopt_degen.trees import all_finite, blank, epsilon, irregular, max_abs, record
 
-# In float64, only multipliers beyond this can magnify the roundoff of a row to anything of note.
-_LARGE_MULTIPLIER = 1e4
+DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
+"""float32 has seven digits, and long sums lose two of them."""
 
-# A sum of a few terms is off by about this many roundoffs of the largest.
-_ROUNDOFFS = 2.0
+# Where the solver can get no nearer, this many times tol will do, or so many roundoffs. Half of what
+# success promises is always left for the roundoff of whoever checks it.
+_ACCEPTABLE = 10.0
+_ROUNDOFFS = 1000.0
+
+# An equation is roundoff at the present sizes, if after a step of the first share of them it has
+# missed its linear prediction by the second share.
+_PROBE, _MISSED = 1e-3, 0.03
+
+
+@record
+class Examination:
+    """How near a point is to a solution.
+
+    Attributes:
+        error: The backward error, which `success` is a promise about.
+        absolute: The error that compares with 1, which a float64 solve reduces too. 0 in float32.
+        gap: The absolute duality gap of a float64 QP or LP, which is reduced while that is easy.
+        merit: The objective, plus each violation times its multiplier.
+    """
+
+    error: Array
+    absolute: Array
+    gap: Array
+    merit: Array
+    at: Evaluation
+    sizes: Sizes
+
+    def is_acceptable(self, tol: Array) -> Array:
+        """Whether the point may be called solved.
+
+        An absolute error that is left in float64 has to be the roundoff of large units.
+        """
+        default = DEFAULT_TOL[np.dtype("float64")]
+        explained = self.absolute <= PROMISE / 2 * jnp.maximum(tol, default)
+        return (self.error <= acceptable_error(tol)) & (explained | (self.error <= default / PROMISE))
+
+
+def acceptable_error(tol: Array) -> Array:
+    """The largest that a solve may end with."""
+    return jnp.clip(_ROUNDOFFS * epsilon(tol), _ACCEPTABLE * tol, PROMISE / 2 * tol)
 
 
 def violation(model: Model, rows: Array) -> Array:
@@ -25,54 +67,89 @@ def complementarity(model: Model, rows: Array, y: Array) -> Array:
     return jnp.where(model.is_equality, rows, jnp.minimum(-rows, y))
 
 
-def error(
-    model: Model,
-    at: Evaluation,
-    point: Point,
-    objective_scale: Array | float = 1.0,
-    row_scale: Array | float = 1.0,
-) -> Array:
-    """The error that `success` is a promise about, or infinity if anything is not finite.
+def relative(values: Array, sizes: Array) -> Array:
+    """`values / sizes`, where 0 is small beside any size."""
+    return jnp.where(values == 0, 0.0, values / sizes)
 
-    With `s = max(1, |F|)`, it is the largest of the violation, `|F + J'y| / s`, any negative
-    multiplier over `s`, and `|y * row| / max(1, |objective|)` over the inequalities. If `at` and
-    `point` belong to a scaled problem, the error is that of the problem before these scales.
-    """
-    y, stationarity = point.y, at.stationarity(point.y)
-    signed = jnp.where(model.is_equality, 0.0, y)
+
+@jax.jit
+def natural_residual(model: Model, at: Evaluation, y: Array, sizes: Sizes) -> Array:
+    """The largest residual over its size, all of which are positive. Infinite if any is NaN."""
+    forces = at.stationarity(y) * (1 / sizes.forces)
+    rows = complementarity(model, at.rows * (1 / sizes.rows), y * (1 / sizes.y))
+    finite = all_finite(at.objective, forces, rows)
+    return jnp.where(finite, jnp.maximum(max_abs(forces), max_abs(rows)), jnp.inf)
+
+
+@jax.jit
+def error(model: Model, at: Evaluation, y: Array, sizes: Sizes) -> Array:
+    """The largest residual over its size, or infinity if anything is not finite."""
+    stationarity = at.stationarity(y)
     # Huge multipliers can cancel by luck, and anyone who recomputes the sum sees their roundoff.
-    # Irregular weights undo the cancellation, for the price of one product.
-    roundoff = epsilon(y) * jnp.abs(at.jacobian.transpose_times(irregular(y) * y))
-    unmet = jnp.maximum(jnp.abs(stationarity), roundoff)
-    gradient_size = jnp.maximum(objective_scale, max_abs(at.gradient))
-    blur = _roundoff_of_rows(model, at, point)
-    primal = jnp.where(model.is_equality, jnp.abs(at.rows), at.rows)
-    # A float32 answer may be checked in float64. A float64 one has the last word on its rows.
-    primal = jnp.maximum(primal + blur if y.dtype == np.float32 else primal, 0.0) / row_scale
-    dual = -signed * row_scale / gradient_size
-    products = jnp.abs(signed) * (jnp.abs(at.rows) + blur)
-    gap = products / jnp.maximum(objective_scale, jnp.abs(at.objective))
-    by_row = jnp.maximum(primal, jnp.maximum(dual, gap))
-    largest = jnp.maximum(max_abs(by_row), max_abs(unmet) / gradient_size)
-    return jnp.where(all_finite(at.objective, by_row, stationarity), largest, jnp.inf)
+    roundoff = epsilon(y) * at.jacobian.magnitudes().transpose_times(jnp.abs(y))
+    forces = relative(jnp.maximum(jnp.abs(stationarity), roundoff / 2), sizes.forces)
+    rows = complementarity(model, relative(at.rows, sizes.rows), relative(y, sizes.y))
+    largest = jnp.minimum(jnp.maximum(max_abs(forces), max_abs(rows)), jnp.finfo(y.dtype).max)
+    return jnp.where(all_finite(at.objective, stationarity, max_abs(at.rows)), largest, jnp.inf)
 
 
-def roundoff_of_operator(model: Model, x: Array) -> Array:
-    """What `error` may miss where the terms of `F` cancel: how `F` changes with x's last digits."""
-    operator, change = jax.jvp(model.operator, (x,), (irregular(x) * x,))
-    # On a bound of x log x the change is not finite.
-    change = jnp.where(jnp.isfinite(change), _ROUNDOFFS * change, 0.0)
-    return epsilon(x) * max_abs(change) / jnp.maximum(1.0, max_abs(operator))
+def absolute_error(model: Model, at: Evaluation, y: Array) -> Array:
+    """The largest of the violation, `|F + J'y| / max(1, |F|)` and `|y'rows| / max(1, |objective|)`."""
+    signed = jnp.where(model.is_equality, 0.0, y)
+    roundoff = epsilon(y) * at.jacobian.transpose_times(irregular(y) * y)
+    forces = jnp.maximum(max_abs(at.stationarity(y)), max_abs(roundoff))
+    forces = jnp.maximum(forces, jnp.max(-signed, initial=0.0)) / jnp.maximum(
+        1.0, max_abs(at.gradient)
+    )
+    gap = jnp.sum(jnp.abs(signed * at.rows)) / jnp.maximum(1.0, jnp.abs(at.objective))
+    return jnp.maximum(max_abs(violation(model, at.rows)), jnp.maximum(forces, gap))
 
 
-def _roundoff_of_rows(model: Model, at: Evaluation, point: Point) -> Array:
-    """How far from 0 a row may truly be, that comes out as 0."""
+def examine(model: Model, reference: Reference, point: Point, tol: Array) -> Examination:
+    """Both errors at a point."""
+    at, hessian = model.evaluate(point.x), model.hessian(point.x, point.y)
 
-    def estimate() -> Array:
-        terms = at.jacobian.scaled(jnp.ones_like(point.y), point.x).row_norms()
-        return jnp.where(model.is_bound, 0.0, _ROUNDOFFS * epsilon(terms) * terms)
+    def measure(reference: Reference) -> tuple[Array, Sizes]:
+        sizes = sizes_at(model, size_of_x(reference, at, hessian, point), at, hessian, point.y)
+        return error(model, at, point.y, sizes), sizes
 
-    if point.y.dtype == np.float32:
-        return estimate()
-    large = max_abs(point.y) > _LARGE_MULTIPLIER
-    return lax.cond(large, estimate, lambda: jnp.zeros_like(point.y))
+    def attempt(
+        carry: tuple[Array, Reference, Array, Sizes],
+    ) -> tuple[Array, Reference, Array, Sizes]:
+        count, current, *_ = carry
+        found, sizes = measure(current)
+        again = (count == 0) & (found > acceptable_error(tol)) & (not model.is_affine)
+        current = lax.cond(
+            again, lambda: _resolved(model, current, at, hessian, point, sizes.x), lambda: current
+        )
+        return jnp.where(again, count + 1, 2), current, found, sizes
+
+    # A loop, so that both attempts share their code.
+    first = jnp.int32(0), reference, *blank(lambda: measure(reference))
+    _, _, found, sizes = lax.while_loop(lambda carry: carry[0] < 2, attempt, first)
+    absolute = gap = jnp.zeros_like(found)
+    if found.dtype == np.float64:
+        absolute, gap = absolute_error(model, at, point.y), jnp.abs(model.duality_gap(point))
+    merit = at.objective + jnp.sum(jnp.abs(point.y * violation(model, at.rows)))
+    return Examination(found, absolute, gap, merit, at, sizes)
+
+
+def _resolved(
+    model: Model, reference: Reference, at: Evaluation, hessian: Matrix, point: Point, size: Array
+) -> Reference:
+    """The reference without the constant terms of equations that cannot be evaluated so finely.
+
+    Terms that cancel inside a function, as in a fit to centred data, are seen in no derivative.
+    """
+    x = model.clip(point.x + _PROBE * irregular(size) * size)
+    dx, before = x - point.x, at.stationarity(point.y)
+
+    def misses(change: Array, matrix: Matrix) -> Array:
+        terms = matrix.magnitudes().times(jnp.abs(dx))
+        return jnp.abs(change - matrix.times(dx)) > _MISSED * terms
+
+    forces = misses(model.stationarity(x, point.y) - before, hessian)
+    rows = misses(model.values(x)[1] - at.rows, at.jacobian)  # type: ignore[arg-type]
+    return Reference(
+        reference.x, reference.forces & ~forces, reference.rows & ~(rows & ~model.is_bound)
+    )

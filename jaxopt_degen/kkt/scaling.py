@@ -1,111 +1,159 @@
-"""A model with its objective and rows brought to moderate sizes."""
+"""The units that solvers work in: powers of two, in which the Newton matrix has a size of 1."""
 
 from __future__ import annotations
 
+import os
+from dataclasses import replace
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.kkt import optimality
+from jaxopt_degen.kkt.sizes import Sizes
+from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
-from jaxopt_degen.trees import max_abs, record
+from jaxopt_degen.trees import max_abs, power_of_two, record
 
-# A function whose gradient is within this range is left as it is. Other functions are brought to
-# the nearer end, so that one written in other units is solved in the same way.
-_SMALLEST_SLOPE = 1.0
-_LARGEST_SLOPE = 100.0
+K = lambda n, d: float(os.environ.get(n, d))
+GRADIENT = K("GRAD", 10)
+ROW = K("ROW", 4)
+_CURVATURE = K("KAPPA", 0.03)
+COARSE = K("COARSE", 1)
 
-# A function is scaled up by at most this, since it may be flat only here.
-_LARGEST_FACTOR = 1e8
-
-# Slopes are sampled this far from the start as well, relative to max(1, |x|).
-_PROBE_DISTANCE = 0.3
+# A scaling is stale once a factor is this far from what it would be now.
+STALE = K("STALE", 30)
 
 
 @record
 class Scaling:
-    """Factors for the objective and for every row, and which rows are present inequalities."""
+    """Factors on the objective and the rows, and the user's size of a unit in each unknown.
+
+    Attributes:
+        sizes: In these units, and at most 1. They are less for what matters little to the objective.
+    """
 
     objective: Array
+    columns: Array
     rows: Array
-    paired: Array
+    sizes: Sizes
+
+    @staticmethod
+    def of(objective: Array, columns: Array, rows: Array) -> Scaling:
+        """The scaling with these factors, in which all sizes are 1."""
+        x, y = jnp.ones_like(columns), jnp.ones_like(rows)
+        return Scaling(objective, columns, rows, Sizes(x, x, y, y, jnp.ones_like(objective)))
 
     def apply(self, at: Evaluation) -> Evaluation:
-        # Bounds are never scaled, and stay constants that the compiler folds.
+        # A bound's factor is the inverse of its unknown's, so its row stays a constant.
         general, _ = at.jacobian.split(self.rows)
-        jacobian = Jacobian(at.jacobian.matrix.scaled(general), at.jacobian.bounds)
         return Evaluation(
             self.objective * at.objective,
-            self.objective * at.gradient,
+            self.objective * self.columns * at.gradient,
             self.rows * at.rows,
-            jacobian,
+            Jacobian(at.jacobian.matrix.scaled(general, self.columns), at.jacobian.bounds),
         )
+
+    def to_user(self, x: Array, y: Array) -> Point:
+        return Point(self.columns * x, y * (self.rows / self.objective))
+
+    def from_user(self, point: Point) -> Point:
+        return Point(point.x / self.columns, point.y * (self.objective / self.rows))
+
+    def over(self, old: Scaling) -> Scaling:
+        """What takes a quantity from the `old` units to these."""
+        factors = self.objective / old.objective, self.columns / old.columns, self.rows / old.rows
+        return Scaling(*factors, self.sizes)
+
+    def is_far_from(self, old: Scaling) -> Array:
+        ratios = jax.tree.map(lambda a, b: max_abs(jnp.maximum(a / b, b / a)), self, old)
+        return jnp.max(jnp.stack(jax.tree.leaves(ratios))) > STALE
+
+
+def unit_scaling(model: Model) -> Scaling:
+    """The scaling that changes nothing."""
+    one = jnp.ones((), model.x0.dtype)
+    return Scaling.of(one, jnp.ones_like(model.x0), jnp.full(model.row_count, one))
+
+
+@jax.jit
+def choose_scaling(model: Model, at: Evaluation, sizes: Sizes, fine: Array | bool) -> Scaling:
+    """The scaling at a point with these sizes.
+
+    Args:
+        fine: Whether to resolve what is small beside the objective. An unknown's unit is then the
+            geometric mean of its size and of the change that would matter to the objective.
+    """
+    slope = jnp.maximum(max_abs(at.gradient * sizes.x), _CURVATURE * sizes.objective)
+    objective = power_of_two(GRADIENT / slope)
+    least = jnp.where(fine, 1e-10, jnp.full_like(slope, COARSE))
+    share = jnp.clip(jnp.sqrt(sizes.x * sizes.forces * objective), least, 1.0)
+    columns = power_of_two(sizes.x / share)
+    general, _ = at.jacobian.split(jnp.abs(at.rows))
+    norms = at.jacobian.matrix.scaled(columns=columns).row_norms()
+    rows = power_of_two(ROW * inverse(jnp.where(norms > 0, norms, general)))
+    rows = jnp.concatenate([rows, *(1 / columns for _ in at.jacobian.bounds)])
+    present = model.is_equality | model.is_inequality(at.rows)
+    rows = jnp.where(present | model.is_bound, rows, 1.0)
+
+    def scaled(size: Array) -> Array:
+        return jnp.where(size > 0, jnp.clip(size, least, 1.0), 1.0)
+
+    own = Sizes(
+        x=scaled(sizes.x / columns),
+        forces=scaled(sizes.forces * columns * objective),
+        rows=scaled(sizes.rows * rows),
+        y=scaled(sizes.y * objective / rows),
+        objective=jnp.ones_like(objective),
+    )
+    chosen = Scaling(objective, columns, rows, own)
+    return jax.tree.map(lambda a: jnp.where((a > 0) & (a < jnp.inf), a, 1.0), chosen)
 
 
 @record
 class Scaled:
-    """A model seen through a `Scaling`. `x` keeps its units; multipliers do not."""
+    """A model seen through a `Scaling`.
+
+    Attributes:
+        paired: The rows that have a slack complementary to their multiplier.
+    """
 
     model: Model
     scaling: Scaling
-
-    @property
-    def paired(self) -> Array:
-        """The rows that have a slack complementary to their multiplier."""
-        return self.scaling.paired
+    paired: Array
 
     @property
     def present(self) -> Array:
         """The rows that are not absent."""
         return self.paired | self.model.is_equality
 
+    @property
+    def sizes(self) -> Sizes:
+        return self.scaling.sizes
+
+    def size(self, x: Array) -> Array:
+        """The length against which a change of each unknown is large or small."""
+        return jnp.maximum(self.sizes.x, jnp.abs(x))
+
+    def clip(self, x: Array) -> Array:
+        """The nearest point within the bounds."""
+        lb, ub = (
+            b if b is None else b / self.scaling.columns for b in (self.model.lb, self.model.ub)
+        )
+        return jnp.clip(x, lb, ub)
+
     def values(self, x: Array) -> tuple[Array, Array]:
-        objective, rows = self.model.values(x)
+        objective, rows = self.model.values(self.scaling.columns * x)
         return self.scaling.objective * objective, self.scaling.rows * rows
 
     def evaluate(self, x: Array) -> Evaluation:
-        return self.scaling.apply(self.model.evaluate(x))
+        return self.scaling.apply(self.model.evaluate(self.scaling.columns * x))
 
     def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
-        return self.model.hessian(x, self.scaling.rows * y, self.scaling.objective * weight)
+        scaling, columns = self.scaling, self.scaling.columns
+        hessian = self.model.hessian(columns * x, scaling.rows * y, scaling.objective * weight)
+        return hessian.scaled(columns, columns)
 
-    def error(self, at: Evaluation, point: Point) -> Array:
-        """The error in the user's units."""
-        return optimality.error(self.model, at, point, self.scaling.objective, self.scaling.rows)
-
-    def to_user(self, x: Array, y: Array) -> Point:
-        return Point(x, y * self.scaling.rows / self.scaling.objective)
-
-    def from_user(self, y: Array) -> Array:
-        return jnp.where(self.present, y * self.scaling.objective / self.scaling.rows, 0.0)
-
-
-def unit_scaling(model: Model, at: Evaluation) -> Scaling:
-    """The scaling that changes nothing."""
-    return Scaling(
-        jnp.ones_like(at.objective), jnp.ones_like(at.rows), model.is_inequality(at.rows)
-    )
-
-
-def probe(model: Model, x: Array) -> Array:
-    """A point some way from `x`, within the bounds, in a direction with no symmetry."""
-    lb, ub = model.box
-    golden_angle = 2.399963
-    direction = jnp.cos(1 + golden_angle * jnp.arange(x.size, dtype=x.dtype))
-    moved = x + _PROBE_DISTANCE * direction * jnp.maximum(1.0, jnp.abs(x))
-    return jnp.clip(moved, (x + lb) / 2, (x + ub) / 2)
-
-
-def choose_scaling(model: Model, at: Evaluation, nearby: Evaluation) -> Scaling:
-    """Scale by the gradients at the start, and `nearby` at its `probe`."""
-
-    def factor(slope: Array, slope_nearby: Array) -> Array:
-        # A gradient can be small by chance, as at a warm start, so scaling up takes both.
-        typical = jnp.where(slope_nearby > slope, slope_nearby, slope)
-        up = jnp.where(typical > 0, jnp.clip(_SMALLEST_SLOPE / typical, 1.0, _LARGEST_FACTOR), 1.0)
-        return jnp.where(slope > _LARGEST_SLOPE, _LARGEST_SLOPE / slope, up)
-
-    paired = model.is_inequality(at.rows)
-    rows = factor(at.jacobian.row_norms(), nearby.jacobian.row_norms())
-    rows = jnp.where((paired | model.is_equality) & ~model.is_bound, rows, 1.0)
-    return Scaling(factor(max_abs(at.gradient), max_abs(nearby.gradient)), rows, paired)
+    def from_user(self, point: Point) -> Point:
+        point = self.scaling.from_user(point)
+        return replace(point, y=jnp.where(self.present, point.y, 0.0))

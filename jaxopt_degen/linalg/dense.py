@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxopt_degen.linalg import dense_operations as operations
 from jaxopt_degen.linalg.matrix import Assembled, Jacobian, Method
 from jaxopt_degen.native import kernel
-from jaxopt_degen.trees import all_finite, record, static
+from jaxopt_degen.trees import all_finite, magnitude, record, static
 
 # Products of matrices up to this size are written as sums, which XLA fuses with their neighbours.
 _LARGEST_FUSED = 12
@@ -73,6 +73,9 @@ class DenseMatrix:
     def scaled(self, rows: Array | None = None, columns: Array | None = None) -> DenseMatrix:
         entries = self.entries if rows is None else rows[:, None] * self.entries
         return DenseMatrix(entries if columns is None else entries * columns[None, :])
+
+    def magnitudes(self) -> DenseMatrix:
+        return DenseMatrix(magnitude(self.entries))
 
     def row_norms(self) -> Array:
         return jnp.max(jnp.abs(self.entries), axis=1, initial=0.0)

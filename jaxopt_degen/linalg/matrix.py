@@ -39,6 +39,9 @@ class Matrix(Protocol):
     def scaled(self, rows: Array | None = None, columns: Array | None = None) -> Self:
         """`diag(rows) A diag(columns)`."""
 
+    def magnitudes(self) -> Self:
+        """`|A|`, with 0 for an entry that is not finite."""
+
     def row_norms(self) -> Array:
         """The largest magnitude in each row."""
 
@@ -108,6 +111,10 @@ class Jacobian:
     def row_norms(self) -> Array:
         """The largest magnitude in each row."""
         return jnp.concatenate([self.matrix.row_norms(), *map(jnp.abs, self.bounds)])
+
+    def magnitudes(self) -> Jacobian:
+        """`|J|`."""
+        return Jacobian(self.matrix.magnitudes(), tuple(map(jnp.abs, self.bounds)))
 
     def bound_curvature(self, weights: Array) -> Array | float:
         """The diagonal that the bounds add to the Hessian when their rows are eliminated."""

@@ -27,6 +27,7 @@ class AffineModel(Model):
     well_formed: Array
 
     has_start: ClassVar[bool] = False
+    is_affine: ClassVar[bool] = True
 
     is_linear_program: ClassVar[bool] = False
     """Whether `matrix` is known to be zero."""
@@ -48,6 +49,8 @@ class AffineModel(Model):
 
     def duality_gap(self, point: Point) -> Array:
         """The objective less that of the dual: `x'F`, plus each limit times its multiplier."""
+        if not self.is_minimization:
+            return super().duality_gap(point)
         bounds = [sign * b for sign, b in ((-1, self.lb), (1, self.ub)) if b is not None]
         limits = jnp.concatenate([self.limits, *bounds])
         limits = jnp.where(jnp.isfinite(limits), limits, 0.0)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
-from jaxopt_degen.model import Model, Point
+from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.problems.base import Problem, combine, separate
 from jaxopt_degen.problems.inputs import (
     check_bound,
@@ -110,6 +110,18 @@ class FunctionModel(Model):
         main, *constraints = self.program(x, self.data)
         return main, ravel(constraints, x.dtype)
 
+    def values(self, x: Array) -> tuple[Array, Array]:
+        return _values(self, x)
+
+    def evaluate(self, x: Array) -> Evaluation:
+        return _evaluate(self, x)
+
+    def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
+        return _hessian(self, x, y, jnp.asarray(weight, x.dtype))
+
+    def _hessian(self, x: Array, y: Array, weight: Array) -> Matrix:
+        return self._derivative(lambda x: self.stationarity(x, y, weight), x)
+
     def first_derivatives(self, x: Array) -> tuple[Array, Matrix]:
         def constraints(x: Array) -> Array:
             return self.outputs(x)[1]
@@ -147,6 +159,11 @@ class FunctionModel(Model):
     @property
     def why_dense(self) -> str:
         return str(self.structure)
+
+
+# A solve calls each of these in several places, and `jit` has it traced once.
+_values, _evaluate = jax.jit(Model.values), jax.jit(Model.evaluate)
+_hessian = jax.jit(lambda model, *point: model._hessian(*point))
 
 
 class FunctionProblem(Problem):

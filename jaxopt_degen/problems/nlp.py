@@ -22,7 +22,7 @@ class NLPModel(FunctionModel):
     def functions(self, x: Array) -> tuple[Array, Array]:
         return self.outputs(x)
 
-    def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
+    def _hessian(self, x: Array, y: Array, weight: Array) -> Matrix:
         def lagrangian(x: Array) -> Array:
             objective, constraints = self.outputs(x)
             return weight * objective + jnp.sum(y[: self.constraints] * constraints)

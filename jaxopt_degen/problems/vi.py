@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.problems.functions import FunctionModel, FunctionProblem
 from jaxopt_degen.problems.layout import Packing, ravel
 from jaxopt_degen.sparsity.request import Sparsity
@@ -25,9 +24,6 @@ class VIModel(FunctionModel):
 
     def operator(self, x: Array) -> Array:
         return self.outputs(x)[0]
-
-    def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
-        return self._derivative(lambda x: self.stationarity(x, y, weight), x)
 
 
 class VI(FunctionProblem):

@@ -14,8 +14,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.kkt.scaling import Scaled
+from jaxopt_degen.kkt.sizes import Sizes
 from jaxopt_degen.linalg.matrix import Matrix, Method
-from jaxopt_degen.model import Evaluation, Model, Point
+from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.solvers.papers.stabilized_sqp import Subproblem
 from jaxopt_degen.solvers.safeguards.inertia import correct_inertia
 from jaxopt_degen.solvers.safeguards.regularization import least_regularization, rigid_weight
@@ -40,9 +42,11 @@ _Bracket = tuple[Array, Array, Array, Array, Array]
 
 
 def subproblem_at(
-    model: Model, hessian: Matrix, at: Evaluation, point: Point, paired: Array, delta: Array
+    problem: Scaled, hessian: Matrix, at: Evaluation, point: Point, delta: Array
 ) -> Subproblem:
     """The subproblem with its rows stabilized by `delta`, or by the least that is safe."""
+    model, paired = problem.model, problem.paired
+    delta = delta * problem.sizes.rows / problem.sizes.y
     fixed = model.is_bound & model.is_equality
     rigid = jnp.where(fixed, rigid_weight(delta), jnp.zeros_like(point.y))
     inverse_weights = jnp.maximum(delta, least_regularization(hessian, at, point.x, point.y, rigid))
@@ -80,6 +84,7 @@ def identify(rows: Array, y: Array, paired: Array) -> Array:
 
 def solve(
     subproblem: Subproblem,
+    sizes: Sizes,
     distance: Array,
     most_rounds: int,
     last_shift: Array,
@@ -103,8 +108,8 @@ def solve(
         dx, dy = system.solve(factors, subproblem.base + shift, -at.stationarity(held), -at.rows)
         rows = at.rows + at.jacobian.times(dx)
         estimate = jnp.where(active, held + dy, y + weights * rows)
-        negative = estimate < -(slack + roundoff * max_abs(held))
-        violated = estimate > weights * (slack + roundoff * max_abs(dx))
+        negative = estimate < -(slack + roundoff * max_abs(held)) * sizes.y
+        violated = estimate > weights * (slack + roundoff * max_abs(dx)) * sizes.rows
         wrong = paired & jnp.where(active, negative, violated)
         # A row that is left out keeps no multiplier, though within `slack` its estimate has one.
         settled = jnp.where(active | wrong, estimate, jnp.minimum(estimate, 0.0))
@@ -117,7 +122,7 @@ def solve(
     first = Round(
         zero,
         y,
-        identify(at.rows, y, paired) if guess is None else guess,
+        identify(at.rows / sizes.rows, y / sizes.y, paired) if guess is None else guess,
         jnp.zeros_like(last_shift),
         jnp.bool_(False),
         jnp.int32(0),

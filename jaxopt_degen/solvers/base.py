@@ -3,11 +3,18 @@
 import abc
 from typing import Any, ClassVar, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.model import Model, Point
+from jaxopt_degen.kkt.optimality import natural_residual, violation
+from jaxopt_degen.kkt.scaling import STALE, Scaling
+from jaxopt_degen.kkt.sizes import Reference
+from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.problems.base import Problem
-from jaxopt_degen.trees import record
+from jaxopt_degen.solution import StepKind
+from jaxopt_degen.status import RUNNING
+from jaxopt_degen.trees import max_abs, record
 
 
 @record
@@ -17,9 +24,11 @@ class Progress:
     Attributes:
         point: The iterate in the user's units, with `x` within its bounds.
         value: The objective there.
-        error: `optimality.error` there. Success is a promise about this number alone.
-        distance: The solver's estimate of the distance to a solution, in its own scaling. The
-            loop asks that it too falls below `tol`, for as long as it keeps falling.
+        distance: The solver's estimate of the distance to a solution, in its own scaling, or
+            infinity if anything is not finite. The loop examines a point once this is small.
+        violation: That of the rows, in the same scaling.
+        travelled: Whether `x` has outgrown that scaling.
+        shifted: Whether the Hessian needed a shift, so that the step says little about the distance.
         verdict: `RUNNING`, or the failure `Status` that the solver has reached.
         kind: The `StepKind` of the step that led here.
         step_length: The length of that step.
@@ -28,12 +37,29 @@ class Progress:
 
     point: Point
     value: Array
-    error: Array
     distance: Array
+    violation: Array
+    travelled: Array
+    shifted: Array
     verdict: Array
     kind: Array
     step_length: Array
     certificate: Point | None = None
+
+
+def observe(model: Model, scaling: Scaling, point: Point, at: Evaluation) -> Progress:
+    """The progress at a point of the scaled model, before any step or verdict."""
+    return Progress(
+        point=scaling.to_user(point.x, point.y),
+        value=at.objective / scaling.objective,
+        distance=natural_residual(model, at, point.y, scaling.sizes),
+        violation=max_abs(violation(model, at.rows)),
+        travelled=max_abs(point.x * (1 / scaling.sizes.x)) > STALE,
+        shifted=jnp.bool_(False),
+        verdict=jnp.int32(RUNNING),
+        kind=jnp.int32(StepKind.NONE),
+        step_length=jnp.zeros_like(at.objective),
+    )
 
 
 class State(Protocol):
@@ -42,11 +68,14 @@ class State(Protocol):
     @property
     def progress(self) -> Progress: ...
 
+    @property
+    def scaling(self) -> Scaling: ...
+
 
 class Solver(abc.ABC):
     """An algorithm and its settings. Subclasses are records with static fields only.
 
-    `init` and `step` are written for one problem. In a batch, a `lax.cond` branch or a turn of a
+    Its methods are written for one problem. In a batch, a `lax.cond` branch or a turn of a
     `lax.while_loop` runs only if some unfinished lane needs it; see `batching.lanes`.
     """
 
@@ -54,9 +83,28 @@ class Solver(abc.ABC):
     _default_max_iter: ClassVar[int] = 1000
 
     @abc.abstractmethod
-    def _init(self, model: Model, warm_start: Point | None, tol: Array) -> Any:
-        """The first `State`."""
+    def _init(
+        self, model: Model, reference: Reference, hessian: Matrix, warm_start: Point | None
+    ) -> Any:
+        """The first `State`. `hessian` is the derivative of `F` at `x0`."""
 
     @abc.abstractmethod
     def _step(self, model: Model, state: Any, tol: Array) -> Any:
         """The `State` after one Newton-type step."""
+
+    @property
+    @abc.abstractmethod
+    def _rescales(self) -> bool:
+        """Whether the scaling follows the iterate. In the papers' own algorithms it does not."""
+
+    @abc.abstractmethod
+    def _rescaled(self, model: Model, state: Any, scaling: Scaling) -> Any:
+        """The same point in other units, with any verdict withdrawn."""
+
+    def _may_rescale(self, model: Model, state: Any) -> Array:
+        """False while other units would do harm."""
+        return jnp.bool_(True)
+
+    def _can_succeed(self, state: Any) -> Array:
+        """False if a stationary point need not be a solution."""
+        return jnp.bool_(True)

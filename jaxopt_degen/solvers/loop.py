@@ -1,4 +1,8 @@
-"""The one loop that drives every solver: when to stop, and which point to return."""
+"""The one loop that drives every solver: when to stop or rescale, and which point to return.
+
+A solver steps until its own estimate of the distance to a solution is small. The loop then examines
+the point, which takes a Hessian. If it is no solution, the solver goes on in units that suit it.
+"""
 
 import dataclasses
 from dataclasses import replace
@@ -6,24 +10,27 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.kkt.optimality import acceptable_error, Examination, examine
+from jaxopt_degen.kkt.scaling import K, choose_scaling
+from jaxopt_degen.kkt.sizes import Reference, reference_of
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.solution import History, StepKind
 from jaxopt_degen.solvers.base import Progress, Solver, State
+from jaxopt_degen.solvers.safeguards.stall import Stall
 from jaxopt_degen.solvers.table import print_row
 from jaxopt_degen.status import PROMISE, RUNNING, Status
-from jaxopt_degen.trees import record, select
+from jaxopt_degen.trees import epsilon, max_abs, record, select
 
-# Half of what success promises is left for the roundoff of whoever checks it.
-_ACCEPTABLE = PROMISE / 2
+# A point is examined at this many times tol, or near a solution if the distance has stopped falling
+# by the second factor. It also is after every so many steps, for the sake of the scaling.
+_READY = 10.0
+_FAST = 0.25
+_PERIOD = int(K("PERIOD", 16))
 
-# Steps without a gain after which an acceptable point is returned. The first number holds once the
-# solver's own estimate is acceptable too, where only roundoff is left to fight. The second holds
-# before that, when the error may be small only because the user's units are.
+# Examinations without a gain after which an acceptable point is returned: where only roundoff is
+# left to fight, and before that.
 _PATIENCE_AT_ROUNDOFF = 3
-_PATIENCE = 30
-
-# A step gains if it brings the best measure down by this factor, which linear convergence does.
-_GAIN = 0.9
+_PATIENCE = 10
 
 
 @record
@@ -38,11 +45,16 @@ class Task:
 
 @record
 class Outcome:
-    """The result of a solve so far: its best point, and `RUNNING` until it has ended."""
+    """The result of a solve so far: its best examined point, and `RUNNING` until it has ended.
+
+    Attributes:
+        size: That of each unknown at the point.
+    """
 
     point: Point
     value: Array
     error: Array
+    size: Array
     status: Array
     iterations: Array
     history: History | None
@@ -50,18 +62,43 @@ class Outcome:
 
 
 @record
+class _Standing:
+    """What is known about the point of the outcome.
+
+    Attributes:
+        measure: The largest of its errors, and of what is left of the way in `x`.
+        merit, last: Its merit, and that of the point that was examined last.
+        stall: Counts the examinations since an acceptable point last gained.
+    """
+
+    measure: Array
+    acceptable: Array
+    merit: Array
+    last: Array
+    stall: Stall
+
+
+@record
 class Run:
     """A solve in progress.
 
     Attributes:
-        measure: The larger of the error and the solver's distance, at the best point.
-        idle: Steps since an acceptable point last gained.
+        candidate: The best point that the solver has seen, examined or not.
+        remaining: The last step, shrunk by as much as it has cut the distance.
+        ready: Whether the last point seems to be a solution.
+        fine: Whether one has seemed so and was not, so that the scaling has to resolve more.
+        due: Whether the last point awaits its examination.
     """
 
     state: State
+    reference: Reference
     outcome: Outcome
-    measure: Array
-    idle: Array
+    standing: _Standing
+    candidate: Progress
+    remaining: Array
+    ready: Array
+    fine: Array
+    due: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,70 +114,133 @@ class Loop:
     verbose: bool
 
     def __call__(self, task: Task) -> Outcome:
-        run = lax.while_loop(self.running, lambda run: self.advance(task, run), self.start(task))
-        return run.outcome
+        # Two loops, so that the problems of a vector are examined together.
+        def stage(run: Run) -> Run:
+            run = lax.while_loop(lambda run: ~run.due, lambda run: self._step(task, run), run)
+            return self._review(task, run)
 
-    def start(self, task: Task) -> Run:
-        state = self.solver._init(task.model, task.warm_start, task.tol)
-        first = state.progress
-        verdict = jnp.where(jnp.isfinite(first.error), first.verdict, jnp.int32(Status.NONFINITE))
-        verdict = jnp.where(task.model.is_valid(), verdict, jnp.int32(Status.INVALID))
-        outcome = Outcome(
-            first.point,
-            first.value,
-            first.error,
-            jnp.int32(RUNNING),
-            jnp.int32(0),
-            self._blank(task),
-        )
-        run = Run(state, outcome, _measure(first), jnp.int32(0))
-        return self._conclude(task, run, verdict, jnp.bool_(True))
+        return lax.while_loop(self.running, stage, self.start(task)).outcome
 
     def running(self, run: Run) -> Array:
         return run.outcome.status == RUNNING
 
     def advance(self, task: Task, run: Run) -> Run:
-        """Take a step. A run that has ended keeps its outcome, so batches need not mask it."""
+        """Take a step unless an examination is due, and then make any that is.
+
+        A run that has ended keeps its outcome, so batches need not mask it.
+        """
+        stepped = lax.cond(run.due, lambda: run, lambda: self._step(task, run))
+        due = stepped.due & self.running(run)
+        following = lax.cond(due, lambda: self._review(task, stepped), lambda: stepped)
+        return replace(following, outcome=select(self.running(run), following.outcome, run.outcome))
+
+    def start(self, task: Task) -> Run:
+        model, zero, no = task.model, jnp.zeros_like(task.tol), jnp.bool_(False)
+        reference, hessian = reference_of(model)
+        state = self.solver._init(model, reference, hessian, task.warm_start)
+        first, infinity = state.progress, zero + jnp.inf
+        verdict = jnp.where(
+            jnp.isfinite(first.distance), first.verdict, jnp.int32(Status.NONFINITE)
+        )
+        verdict = jnp.where(model.is_valid(), verdict, jnp.int32(Status.INVALID))
+        state = replace(state, progress=replace(first, verdict=verdict))
+        counts = jnp.int32(RUNNING), jnp.int32(0)
+        history = self._blank(task)
+        outcome = Outcome(
+            first.point, first.value, infinity, reference.x, *counts, history, first.certificate
+        )
+        standing = _Standing(infinity, no, infinity, infinity, Stall.start(infinity))
+        # An earlier solve may have ended at a warm start, at any distance that it found acceptable.
+        warm = task.warm_start is not None
+        ready = first.distance <= (_near(task.tol) if warm else 0.0)
+        run = Run(state, reference, outcome, standing, first, 0 * reference.x, ready, no, no)
+        return replace(run, due=self._is_due(task, run))
+
+    def _step(self, task: Task, run: Run) -> Run:
+        before, best = run.state.progress, run.candidate
         state = self.solver._step(task.model, run.state, task.tol)
-        now, best = state.progress, run.outcome
-        measure = _measure(now)
-        acceptable, was_acceptable = (e <= _ACCEPTABLE * task.tol for e in (now.error, best.error))
-        # Between two errors that roundoff may dominate, the solver's distance says more.
-        blurred = jnp.maximum(now.error, best.error) <= jnp.finfo(measure.dtype).eps ** 0.5
-        nearer = jnp.where(blurred & ~acceptable, measure < run.measure, now.error < best.error)
-        better = jnp.where(was_acceptable, acceptable & (measure < run.measure), nearer)
+        now, near = state.progress, _near(task.tol)
+        slow = (now.distance <= near) & (now.distance > _FAST * before.distance)
+        cut = jnp.minimum(now.distance / before.distance, 1.0)
+        following = replace(
+            run,
+            state=state,
+            outcome=replace(run.outcome, iterations=run.outcome.iterations + 1),
+            candidate=select(_is_better(task, now, best), now, best),
+            remaining=jnp.where(cut > 0, cut, 0.0) * (now.point.x - before.point.x),
+            ready=run.standing.acceptable | slow | (now.distance <= _READY * task.tol),
+        )
+        return replace(following, due=self._is_due(task, following))
+
+    def _is_due(self, task: Task, run: Run) -> Array:
+        if self.history or self.verbose:
+            return jnp.bool_(True)
+        return _is_ending(task, run) | run.ready | self._may_be_stale(task, run)
+
+    def _may_be_stale(self, task: Task, run: Run) -> Array:
+        count = run.outcome.iterations
+        periodic = (count & (_PERIOD - 1) == 0) & (count > 0)
+        allowed = self.solver._may_rescale(task.model, run.state) & self.solver._rescales
+        return (periodic | run.state.progress.travelled) & allowed
+
+    def _review(self, task: Task, run: Run) -> Run:
+        """Examine the last point, or the best if the solve is ending, and act on what is found."""
+        model, tol, now = task.model, task.tol, run.state.progress
+        ending = _is_ending(task, run)
         # The point that shows a problem to be infeasible or unbounded is the one worth seeing.
         witness = (now.verdict == Status.INFEASIBLE) | (now.verdict == Status.UNBOUNDED)
-        better |= witness & ~was_acceptable
-        latest = replace(best, point=now.point, value=now.value, error=now.error)
-        outcome = replace(select(better, latest, best), iterations=best.iterations + 1)
-        gained = ~was_acceptable | (acceptable & (measure < _GAIN * run.measure))
-        following = Run(
-            state,
-            outcome,
-            jnp.where(better, measure, run.measure),
-            jnp.where(gained, 0, run.idle + 1),
-        )
-        following = self._conclude(task, following, now.verdict, self.running(run))
-        return replace(following, outcome=select(self.running(run), following.outcome, best))
+        shown = select(ending & ~witness & ~run.ready, run.candidate, now)
+        found = examine(model, run.reference, shown.point, tol)
+        counts = ending | run.ready
+        judged = _judged(task, run, shown, found, ending)
+        outcome, standing = select(counts, judged, (run.outcome, run.standing))
 
-    def _conclude(self, task: Task, run: Run, verdict: Array, live: Array) -> Run:
-        """Set the status, and record and print the step."""
-        outcome, now = run.outcome, run.state.progress
-        acceptable = _ACCEPTABLE * task.tol
-        patience = jnp.where(run.measure <= acceptable, _PATIENCE_AT_ROUNDOFF, _PATIENCE)
-        out_of_steps = (verdict == RUNNING) & (outcome.iterations >= task.max_iter)
-        status = jnp.where(out_of_steps, jnp.int32(Status.MAX_ITER), verdict)
-        stops = (status != RUNNING) | (run.measure <= task.tol) | (run.idle >= patience)
-        solved = stops & (outcome.error <= acceptable) & (verdict != Status.INVALID)
+        at_roundoff = (outcome.error <= tol) | (standing.measure <= acceptable_error(tol))
+        patience = jnp.where(at_roundoff, _PATIENCE_AT_ROUNDOFF, _PATIENCE)
+        stops = ending | (standing.measure <= tol) | (standing.stall.idle >= patience)
+        out_of_steps = (now.verdict == RUNNING) & (outcome.iterations >= task.max_iter)
+        status = jnp.where(out_of_steps, jnp.int32(Status.MAX_ITER), now.verdict)
+        solved = stops & standing.acceptable & (status != Status.INVALID)
+        denied = (solved | (status == Status.STALLED)) & ~self.solver._can_succeed(run.state)
         status = jnp.where(solved, jnp.int32(Status.SOLVED), status)
+        status = jnp.where(denied, jnp.int32(Status.INVALID), status)
+
+        run = replace(run, standing=standing)
+        if self.solver._rescales:
+            stalled = (status == Status.STALLED) & (outcome.iterations < task.max_iter)
+            misled = run.ready & (found.error > tol) & (now.distance <= _near(tol))
+            wanted = (status == RUNNING) & (misled | self._may_be_stale(task, run)) | stalled
+            run, changed = lax.cond(
+                wanted & jnp.isfinite(found.error) & self.solver._may_rescale(model, run.state),
+                lambda: self._rescale(task, run, shown, found, run.fine | misled),
+                lambda: (run, jnp.bool_(False)),
+            )
+            status = jnp.where(changed, RUNNING, status)
+
         history = outcome.history
-        if history is not None:
-            history = _recorded(history, outcome.iterations, now)
-        if self.verbose:
-            print_row(live, outcome.iterations, now, status)
+        if history is not None or self.verbose:
+            error = examine(model, run.reference, now.point, tol).error
+            if history is not None:
+                history = _recorded(history, outcome.iterations, now, error)
+            if self.verbose:
+                print_row(self.running(run), outcome.iterations, now, error, status)
         outcome = replace(outcome, status=status, history=history, certificate=now.certificate)
-        return replace(run, outcome=outcome)
+        return replace(run, outcome=outcome, due=status != RUNNING)
+
+    def _rescale(
+        self, task: Task, run: Run, shown: Progress, found: Examination, fine: Array
+    ) -> tuple[Run, Array]:
+        """The run in the units that suit the examined point, if they differ much from its own."""
+        scaling = choose_scaling(task.model, found.at, found.sizes, fine)
+        changed = scaling.is_far_from(run.state.scaling)
+
+        def rescaled() -> Run:
+            state = self.solver._rescaled(task.model, run.state, scaling)
+            # Distances in the old units are no match for new ones.
+            candidate = replace(run.candidate, distance=jnp.full_like(task.tol, jnp.inf))
+            return replace(run, state=state, candidate=candidate, fine=fine)
+
+        return lax.cond(changed, rescaled, lambda: run), changed
 
     def _blank(self, task: Task) -> History | None:
         if not self.history:
@@ -149,13 +249,65 @@ class Loop:
         return History(missing, missing, missing, jnp.full(self.history, StepKind.NONE, jnp.int32))
 
 
-def _measure(progress: Progress) -> Array:
-    return jnp.maximum(progress.error, progress.distance)
+def _near(tol: Array) -> Array:
+    """A distance or a violation below this is small, though it may not be small enough."""
+    return jnp.maximum(jnp.sqrt(tol), epsilon(tol) ** 0.25)
 
 
-def _recorded(history: History, index: Array, now: Progress) -> History:
+def _is_ending(task: Task, run: Run) -> Array:
+    return (run.state.progress.verdict != RUNNING) | (run.outcome.iterations >= task.max_iter)
+
+
+def _is_better(task: Task, now: Progress, best: Progress) -> Array:
+    """Far from a solution feasible points come first, and of those the lowest. Else the nearest."""
+    nearer, near = now.distance < best.distance, _near(task.tol)
+    if not task.model.is_minimization:
+        return nearer
+    feasible, was_feasible = now.violation <= near, best.violation <= near
+    far = jnp.where(was_feasible, feasible & (now.value < best.value), feasible | nearer)
+    better = jnp.where(jnp.minimum(now.distance, best.distance) <= near, nearer, far)
+    return better & jnp.isfinite(now.distance)
+
+
+def _judged(
+    task: Task, run: Run, shown: Progress, found: Examination, ending: Array
+) -> tuple[Outcome, _Standing]:
+    """The outcome and its standing, once the point `shown` has been examined."""
+    best, old, tol = run.outcome, run.standing, task.tol
+    # A small backward error leaves an ill-conditioned solution far away. The steps show how far.
+    stalled = run.state.progress.verdict != RUNNING
+    left = jnp.where(stalled, 0.0, max_abs(run.remaining / found.sizes.x))
+    measure = jnp.maximum(
+        jnp.maximum(found.error, found.absolute), jnp.maximum(left, found.gap) / PROMISE
+    )
+    roundoff = epsilon(tol) * (PROMISE * jnp.abs(found.merit) + tol * found.sizes.objective)
+    descends = (found.merit + roundoff < old.last) & ((left > PROMISE * tol) | shown.shifted)
+    descends &= ~stalled
+    settled = (left <= jnp.sqrt(tol)) & ~(descends & shown.shifted)
+    acceptable = found.is_acceptable(tol) & settled
+    lower = descends & (found.merit < old.merit)
+    nearer = measure < old.measure
+    both_far = jnp.minimum(found.error, best.error) > _near(tol)
+    better = jnp.where(
+        old.acceptable,
+        acceptable & (nearer | lower),
+        acceptable | jnp.where(both_far, ending, nearer) | (ending & (best.error > _near(tol))),
+    )
+    latest = replace(
+        best, point=shown.point, value=shown.value, error=found.error, size=found.sizes.x
+    )
+    return select(better, latest, best), _Standing(
+        measure=jnp.where(better, measure, old.measure),
+        acceptable=acceptable | old.acceptable,
+        merit=jnp.where(better, found.merit, old.merit),
+        last=found.merit,
+        stall=old.stall.after(jnp.where(acceptable, measure, jnp.inf), ~old.acceptable | descends),
+    )
+
+
+def _recorded(history: History, index: Array, now: Progress, error: Array) -> History:
     return History(
-        residual=history.residual.at[index].set(now.error),
+        residual=history.residual.at[index].set(error),
         value=history.value.at[index].set(now.value),
         step_length=history.step_length.at[index].set(now.step_length),
         kind=history.kind.at[index].set(now.kind),

@@ -11,11 +11,9 @@ from jaxopt_degen.status import RUNNING
 _HEADER = f"{'iter':>4}  {'objective':>15}  {'residual':>8}  {'length':>8}  step"
 
 
-def print_row(live: Array, iteration: Array, now: Progress, status: Array) -> None:
+def print_row(live: Array, iteration: Array, now: Progress, error: Array, status: Array) -> None:
     """Print one iteration from compiled code, unless its lane of a batch is no longer `live`."""
-    jax.debug.callback(
-        _print, live, iteration, now.value, now.error, now.step_length, now.kind, status
-    )
+    jax.debug.callback(_print, live, iteration, now.value, error, now.step_length, now.kind, status)
 
 
 def _print(*numbers: Array) -> None:

@@ -17,10 +17,12 @@ _AGREEMENT_EXPONENT = 0.5
 
 
 def is_not_stationary(model: Model, point: Point, tol: Array) -> Array:
-    """Whether `point` breaks the promise of success in the one part that needs a derivative."""
+    """Whether the sparse Jacobian has misled the solver about the force of the rows at `point`."""
     allowed = jnp.maximum(PROMISE * tol, epsilon(point.x) ** _AGREEMENT_EXPONENT)
-    size = jnp.maximum(1.0, max_abs(model.operator(point.x)))
-    return max_abs(model.stationarity(point.x, point.y)) > allowed * size
+    at = model.evaluate(point.x)
+    terms = jnp.abs(at.gradient) + at.jacobian.magnitudes().transpose_times(jnp.abs(point.y))
+    missed = model.stationarity(point.x, point.y, 0.0) - at.jacobian.transpose_times(point.y)
+    return jnp.any(jnp.abs(missed) > allowed * (terms + jnp.mean(terms)))
 
 
 def lacks_entries(model: Model, x: Array) -> Array:

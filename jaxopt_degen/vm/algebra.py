@@ -15,6 +15,11 @@ _UNKNOWN = -1
 
 def apply(graph: Graph, opcode: str, *operands: Cells) -> Cells:
     """The result of a map, whose operands are broadcast together."""
+    # Most maps are of scalars that no constant decides, and need none of the work below.
+    if all(cells.ndim == 0 and cells >= CONSTANTS for cells in operands):
+        if opcode == "select" and operands[1] == operands[2]:
+            return operands[1]
+        return _computed(graph, opcode, np.array(operands, np.int64)[:, None]).reshape(())
     shape = np.broadcast_shapes(*(cells.shape for cells in operands))
     table = np.empty((len(operands), *shape), np.int64)
     for k, cells in enumerate(operands):

@@ -1,6 +1,7 @@
 """From a jaxpr to a graph. A branch, or a turn of a loop, runs if any lane needs it."""
 
 import functools
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,16 +23,25 @@ _EQUATION_WORK = 300
 
 # Scans are written out, and every entry is followed. Beyond this much, XLA is done sooner, and the
 # loops that it launches are long enough to make up for the launch.
-_MOST_WORK = 12_000_000
+_MOST_WORK = 20_000_000
 
 # The machine's memory holds some dozens of the largest arrays, for each of a vector of problems.
 _LARGEST_ARRAY = 2**18
 
 _DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
+_screened: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+
 
 def screen(jaxpr: Any) -> int:
     """Decline what can be at a glance, and otherwise estimate the work of translating."""
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    if inner not in _screened:
+        _screened[inner] = _screen(inner)
+    return _screened[inner]
+
+
+def _screen(jaxpr: Any) -> int:
     work = 0
     for equation in needed(jaxpr):
         name = equation.primitive.name

@@ -2,6 +2,7 @@
 
 import _thread
 import io
+import signal
 import sys
 import threading
 import tracemalloc
@@ -126,6 +127,8 @@ def test_ctrl_c_leaves_the_other_chunks_undone_and_the_next_sweep_unharmed(monke
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(SharedProgram, "__call__", interrupt)
+        # A process that a shell starts in the background ignores the signal.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         _sweep(np.ones(100_000))
     assert calls[0].is_alive(), "the sweep waited for its chunk"
     released.set()

@@ -13,7 +13,7 @@ from jaxopt_degen.linalg.matrix import Assembled, Jacobian, Method
 from jaxopt_degen.linalg.sparse import operations
 from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
 from jaxopt_degen.linalg.sparse.pattern import Pattern
-from jaxopt_degen.trees import epsilon, max_abs, record, static
+from jaxopt_degen.trees import epsilon, magnitude, max_abs, record, static
 
 # Without pivoting, a small pivot magnifies the roundoff in all that it touches. Raising it to eps
 # to this power of its neighbours balances that error against the one it makes.
@@ -57,6 +57,9 @@ class SparseMatrix:
         entries = self.entries if rows is None else rows[self.pattern.rows] * self.entries
         entries = entries if columns is None else entries * columns[self.pattern.columns]
         return SparseMatrix(entries, self.pattern)
+
+    def magnitudes(self) -> SparseMatrix:
+        return SparseMatrix(magnitude(self.entries), self.pattern)
 
     def row_norms(self) -> Array:
         if self.pattern.size == 0:

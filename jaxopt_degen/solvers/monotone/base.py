@@ -8,14 +8,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.kkt import optimality
+from jaxopt_degen.kkt.scaling import Scaling
 from jaxopt_degen.model import Evaluation, Model, Point
-from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.solution import StepKind
-from jaxopt_degen.solvers.base import Progress, Solver
-from jaxopt_degen.solvers.monotone import certificates, phases, start
+from jaxopt_degen.solvers.base import Progress, Solver, observe
+from jaxopt_degen.solvers.monotone import certificates, finish, phases, start
 from jaxopt_degen.solvers.monotone.direction import Linearization, linearize
-from jaxopt_degen.solvers.monotone.finish import Finish, unit_step
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, Phase, PhaseProblem, Residual
 from jaxopt_degen.solvers.monotone.state import (
     Move,
@@ -25,18 +23,12 @@ from jaxopt_degen.solvers.monotone.state import (
     State,
     no_proof,
 )
-from jaxopt_degen.status import PROMISE, RUNNING, Status
-from jaxopt_degen.trees import all_finite, epsilon, select
+from jaxopt_degen.solvers.safeguards.watchdog import Watchdog
+from jaxopt_degen.status import RUNNING, Status
+from jaxopt_degen.trees import all_finite, select
 
 # A warm start is used if it is within this distance of a solution, in the solver's units.
 _WARM_DISTANCE = 1.0
-
-# A warm start within this many times tol is returned as it is, since an earlier solve may have
-# ended there.
-_WARM_LEEWAY = 10.0
-
-# The natural residual is pursued down to eps to this power, however small tol is.
-_RESOLUTION_EXPONENT = 0.75
 
 # Certificates are looked for only after a step shorter than this, or one that did not gain.
 _SUSPICIOUS_LENGTH = 0.1
@@ -62,13 +54,42 @@ class PathFollowing(Solver):
         """A term for the Hessian's diagonal that shortens the Newton direction."""
         return 0.0
 
+    @abc.abstractmethod
+    def _plain_start(self, problem: PhaseProblem, x: Array) -> Iterate:
+        """A start at the user's `x` that takes no factorization."""
+
+    @property
+    def _rescales(self) -> bool:
+        return self.accelerate
+
+    def _may_rescale(self, model: Model, state: State) -> Array:
+        # An affine model is equilibrated by its data, and its iterates diverge along a certificate.
+        problem = state.problem(model)
+        return (
+            ~problem.finding_ray
+            & ~problem.restoring
+            & (state.stall_test.close | (not model.is_affine))
+        )
+
+    def _rescaled(self, model: Model, state: State, scaling: Scaling) -> State:
+        problem = replace(state.problem(model), scaling=scaling, phase=jnp.int32(Phase.COLD))
+        last = state.progress
+        cold = self._plain_start(problem, last.point.x)
+        setup = replace(state.setup, scaling=scaling, fallback=cold)
+        new = self._first_state(problem, setup, lambda: cold, last.point)
+        return replace(
+            new, progress=replace(new.progress, kind=last.kind, step_length=last.step_length)
+        )
+
+    def _can_succeed(self, state: State) -> Array:
+        return state.setup.convex
+
     def _first_state(
         self,
         problem: PhaseProblem,
         setup: Setup,
         cold: Callable[[], Iterate],
         warm_start: Point | None,
-        tol: Array,
     ) -> State:
         """The state at the warm start if that is near a solution, and at `cold()` otherwise."""
         model = problem.model
@@ -78,22 +99,17 @@ class PathFollowing(Solver):
         else:
             point = Point(model.clip(warm_start.x), jnp.where(problem.present, warm_start.y, 0.0))
             at = model.evaluate(point.x)
-            given, distance = (
-                _describe(problem, point, at),
-                start.natural_residual(problem, point.y, at),
+            given = _describe(problem, point, at)
+            warm = given.distance <= _WARM_DISTANCE
+            iterate = lax.cond(
+                warm, lambda: start.recentred(problem, point, at, given.distance), cold
             )
-            warm = jnp.isfinite(given.error) & (distance <= _WARM_DISTANCE)
-            iterate = lax.cond(warm, lambda: start.recentred(problem, point, at, distance), cold)
             problem = replace(problem, phase=jnp.where(warm, jnp.int32(Phase.WARM), problem.phase))
             residual, progress = _observe(problem, iterate)
-            # The loop calls an acceptable point solved, whatever the reason for stopping.
-            settled = jnp.maximum(given.error, given.distance) <= _WARM_LEEWAY * tol
-            given = replace(
-                given, verdict=jnp.where(settled, jnp.int32(Status.STALLED), given.verdict)
-            )
-            progress = select(jnp.isfinite(given.error), given, progress)
+            progress = select(jnp.isfinite(given.distance), given, progress)
+        trusted = (problem.phase == Phase.WARM) & self.accelerate
         return State(
-            progress=_deny_unless(setup.convex, progress, tol),
+            progress=progress,
             setup=setup,
             phase=problem.phase,
             iterate=iterate,
@@ -101,29 +117,29 @@ class PathFollowing(Solver):
             neighbourhood=self._neighbourhood(problem, iterate, residual),
             stall_test=phases.first_stall_test(problem, iterate, residual),
             ray=no_proof(iterate),
-            finish=Finish.start((problem.phase == Phase.WARM) & self.accelerate, progress.distance),
+            watchdog=Watchdog.start(trusted, finish.FIRST_GATE, progress.distance),
         )
 
     def _step(self, model: Model, state: State, tol: Array) -> State:
         if not self.accelerate or model.row_count == model.equalities:
             return self._follow(model, state, tol)
+        unit, last = state.watchdog.on, state.progress
 
-        def finishing() -> tuple[Progress, Finish]:
-            problem, point = state.problem(model), state.progress.point
-            at = model.evaluate(point.x)
-            point = unit_step(problem, point, at, start.natural_residual(problem, point.y, at))
+        def finishing() -> tuple[Progress, Watchdog]:
+            problem = state.problem(model)
+            point = finish.unit_step(problem, last.point, last.distance)
             progress = _describe(problem, point, model.evaluate(point.x))
-            finish = state.finish.after_step(progress.distance)
-            kind = jnp.int32(jnp.where(finish.on, StepKind.ACTIVE_SET, StepKind.REJECTED))
-            progress = select(jnp.isfinite(progress.error), progress, state.progress)
-            progress = replace(progress, kind=kind, step_length=jnp.ones_like(tol))
-            return _deny_unless(state.setup.convex, progress, tol), finish
+            watchdog = state.watchdog.after(unit, last.distance, progress.distance, finish.GRACE)
+            kind = jnp.int32(jnp.where(watchdog.on, StepKind.ACTIVE_SET, StepKind.REJECTED))
+            progress = select(jnp.isfinite(progress.distance), progress, last)
+            return replace(progress, kind=kind, step_length=jnp.ones_like(tol)), watchdog
 
         # Two conditions with nothing on their other side, so that a batch skips whichever it can.
-        followed = lax.cond(state.finish.on, lambda: state, lambda: self._follow(model, state, tol))
-        kept = followed.progress, followed.finish
-        progress, finish = lax.cond(state.finish.on, finishing, lambda: kept)
-        return replace(followed, progress=progress, finish=finish)
+        followed = lax.cond(unit, lambda: state, lambda: self._follow(model, state, tol))
+        progress, watchdog = lax.cond(
+            unit, finishing, lambda: (followed.progress, followed.watchdog)
+        )
+        return replace(followed, progress=progress, watchdog=watchdog)
 
     def _follow(self, model: Model, state: State, tol: Array) -> State:
         problem = state.problem(model)
@@ -147,8 +163,7 @@ class PathFollowing(Solver):
         def review() -> tuple[Array, Array, Iterate, Proof, Point]:
             farkas, ray = certificates.search(newton, at, move.direction)
             ray = select(state.ray.holds, state.ray, ray)
-            violation = optimality.violation(model, model.values(state.progress.point.x)[1])
-            feasible = jnp.all(jnp.abs(violation) <= tol)
+            feasible = state.progress.violation <= tol
             phase, verdict = phases.decide(
                 problem, state.stall_test, stalled, feasible, farkas.holds, ray.holds
             )
@@ -163,7 +178,9 @@ class PathFollowing(Solver):
         def proceed() -> tuple[Array, Array, Iterate, Proof, Point]:
             return state.phase, jnp.int32(RUNNING), moved, state.ray, no_proof(moved).certificate
 
-        suspicious = stalled | (state.stall_test.idle > 0) | (move.length < _SUSPICIOUS_LENGTH)
+        suspicious = (
+            stalled | (state.stall_test.stall.idle > 0) | (move.length < _SUSPICIOUS_LENGTH)
+        )
         phase, verdict, iterate, ray, certificate = lax.cond(
             suspicious | auxiliary, review, proceed
         )
@@ -191,10 +208,19 @@ class PathFollowing(Solver):
             ),
             lambda: carried,
         )
-        progress = _deny_unless(state.setup.convex, progress, tol)
-        finish = state.finish.along_path(problem, iterate, residual.largest, progress.distance)
+        watchdog = finish.along_path(
+            state.watchdog, problem, iterate, residual.largest, progress.distance
+        )
         return State(
-            progress, state.setup, phase, iterate, residual, neighbourhood, stall_test, ray, finish
+            progress,
+            state.setup,
+            phase,
+            iterate,
+            residual,
+            neighbourhood,
+            stall_test,
+            ray,
+            watchdog,
         )
 
 
@@ -210,30 +236,9 @@ def _observe(problem: PhaseProblem, iterate: Iterate) -> tuple[Residual, Progres
 
 def _describe(problem: PhaseProblem, point: Point, at: Evaluation) -> Progress:
     """The progress at a point in the user's units, where the model's evaluation is `at`."""
-    model = problem.model
-    error = optimality.error(model, at, point)
-    # Without strict complementarity the error falls like the square of the distance in x.
-    resolution = epsilon(error) ** _RESOLUTION_EXPONENT
-    distance = jnp.maximum(start.natural_residual(problem, point.y, at) - resolution, 0.0)
-    if isinstance(model, AffineModel) and model.is_minimization:
-        # Duality bounds the error in the value by the products' sum, not by the largest of them.
-        slackness = jnp.sum(jnp.where(problem.paired, point.y * at.rows, 0.0))
-        error = jnp.fmax(error, jnp.abs(slackness) / jnp.maximum(1.0, jnp.abs(at.objective)))
-        distance = jnp.maximum(distance, jnp.abs(model.duality_gap(point)) / PROMISE)
-    return Progress(
-        point=point,
-        value=at.objective,
-        error=error,
-        distance=distance,
-        verdict=jnp.int32(RUNNING),
-        kind=jnp.int32(StepKind.NONE),
-        step_length=jnp.zeros_like(error),
-        certificate=no_proof(point).certificate,
+    scaling = problem.scaling
+    nothing = no_proof(point).certificate
+    progress = observe(problem.model, scaling, scaling.from_user(point), scaling.apply(at))
+    return replace(
+        progress, certificate=nothing, travelled=progress.travelled & (not problem.is_affine)
     )
-
-
-def _deny_unless(convex: Array, progress: Progress, tol: Array) -> Progress:
-    """Stop short of success at a stationary point that need not be a minimum."""
-    ending = (progress.verdict == Status.STALLED) | (progress.error <= PROMISE * tol)
-    verdict = jnp.where(~convex & ending, jnp.int32(Status.INVALID), progress.verdict)
-    return replace(progress, verdict=verdict)

@@ -56,8 +56,10 @@ def _infeasibility(newton: Linearization, at: Evaluation, candidate: Array) -> P
     )
     u, defect = _absorb(problem, jacobian, u, jacobian.transpose_times(u))
     terms = u * problem.rows(at.rows)
-    holds = _outweighs(terms, defect, jnp.maximum(1.0, max_abs(x)))
-    return Proof(holds, Point(jnp.zeros_like(x), _normalized(u * problem.units.rows)))
+    # A margin can be large only because x has far to go. Rows that conflict cancel each other.
+    cancels = max_abs(defect) <= epsilon(x) ** (_TOLERANCE_EXPONENT / 2)
+    holds = cancels & _outweighs(terms, defect, jnp.maximum(1.0, max_abs(x)))
+    return Proof(holds, Point(jnp.zeros_like(x), _normalized(u * problem.scaling.rows)))
 
 
 def _ray(problem: PhaseProblem, model: AffineModel, jacobian: Jacobian, candidate: Array) -> Proof:
@@ -66,12 +68,12 @@ def _ray(problem: PhaseProblem, model: AffineModel, jacobian: Jacobian, candidat
     For a gradient that means `Md = 0` and `q'd < 0`. Otherwise `M'd` need not vanish: it may be
     a combination `J'u` of bounds, which limit how far `x` can turn `F`.
     """
-    units, (lb, ub) = problem.units, model.box
+    scaling, (lb, ub) = problem.scaling, model.box
     outward = jnp.isfinite(jnp.where(candidate < 0, lb, ub))
     d = _normalized(jnp.where(outward, 0.0, candidate))
     blocked = jnp.where(problem.present, optimality.violation(model, jacobian.times(d)), 0.0)
     u = jnp.zeros_like(blocked)
-    matrix = model.matrix.transpose().scaled(problem.force(jnp.ones_like(d)), units.columns)
+    matrix = model.matrix.transpose().scaled(problem.force(jnp.ones_like(d)), scaling.columns)
     turn = -matrix.times(d)
     if not model.is_minimization:
         u, turn = _absorb(problem, jacobian, u, turn)
@@ -80,8 +82,10 @@ def _ray(problem: PhaseProblem, model: AffineModel, jacobian: Jacobian, candidat
     at_origin = problem.rows(model.values(jnp.zeros_like(d))[1])
     terms = jnp.concatenate([-problem.force(model.vector) * d, u * at_origin])
     holds = flat & _outweighs(terms, jnp.concatenate([turn, blocked]), 1.0)
-    size = jnp.where(holds, max_abs(units.columns * d), 1.0)
-    return Proof(holds, Point(units.columns * d / size, u * units.rows / units.objective / size))
+    size = jnp.where(holds, max_abs(scaling.columns * d), 1.0)
+    return Proof(
+        holds, Point(scaling.columns * d / size, u * scaling.rows / scaling.objective / size)
+    )
 
 
 def _signed(problem: PhaseProblem, y: Array) -> Array:

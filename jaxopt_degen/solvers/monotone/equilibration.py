@@ -4,17 +4,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.kkt import optimality
+from jaxopt_degen.kkt.scaling import Scaling
 from jaxopt_degen.linalg.equilibration import balance, inverse, typical
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation, Model
-from jaxopt_degen.solvers.monotone.phase_problem import Units
 from jaxopt_degen.trees import max_abs, power_of_two
 
 # The size of x is a guess, so it is kept within this factor of the user's unit.
 _SIZE_RANGE = 1e8
 
 
-def equilibrate(model: Model, at: Evaluation, hessian: Matrix) -> Units:
+def equilibrate(model: Model, at: Evaluation, hessian: Matrix) -> Scaling:
     """Choose units from the model's data, as they appear at its evaluation `at`."""
     present = model.is_equality | model.is_inequality(at.rows)
     used, _ = at.jacobian.split(present)
@@ -40,7 +40,7 @@ def equilibrate(model: Model, at: Evaluation, hessian: Matrix) -> Units:
     columns, rows = power_of_two(size * columns), power_of_two(rows / size)
     general, blocks = at.jacobian.split(rows)
     rows = jnp.concatenate([general, *(1 / columns for _ in blocks)])
-    return Units(power_of_two(objective), columns, rows)
+    return Scaling.of(power_of_two(objective), columns, rows)
 
 
 def _size_of_x(model: Model, rows: Array, slope: Array, stiffness: Array) -> Array:

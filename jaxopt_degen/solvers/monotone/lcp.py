@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_degen.kkt.sizes import Reference
+from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.problems.lcp import LCP
@@ -94,24 +96,29 @@ class LCPPathFollowing(PathFollowing):
         ):
             raise ValueError(f"solution_bound must be a positive number or None, not {bound!r}.")
 
-    def _init(self, model: Model, warm_start: Point | None, tol: Array) -> State:
+    def _init(
+        self, model: Model, reference: Reference, hessian: Matrix, warm_start: Point | None
+    ) -> State:
         assert isinstance(model, AffineModel)
         origin = model.clip(model.x0)
         at = model.evaluate(origin)
-        units = equilibrate(model, at, model.matrix)
-        problem = PhaseProblem.of(model, units, at.rows)
+        scaling = equilibrate(model, at, model.matrix)
+        problem = PhaseProblem.of(model, scaling, at.rows)
         convex = jnp.bool_(True)
         if model.is_minimization and not model.is_linear_program:
             convex = is_convex(model.matrix, at.jacobian, model.is_equality)
-        plain = start.plain_start(problem, origin, at.rows)
+        plain = self._plain_start(problem, origin)
 
         def cold() -> Iterate:
             if self.accelerate and self.solution_bound is None:
                 return start.mehrotra_start(problem, plain, at)
             return paper.start(problem, at.rows, self.solution_bound)
 
-        setup = Setup(units, problem.paired, problem.pairs, plain, convex)
-        return self._first_state(problem, setup, cold, warm_start, tol)
+        setup = Setup(scaling, problem.paired, problem.pairs, plain, convex)
+        return self._first_state(problem, setup, cold, warm_start)
+
+    def _plain_start(self, problem: PhaseProblem, x: Array) -> Iterate:
+        return start.plain_start(problem, x, problem.model.values(x)[1])
 
     def _neighbourhood(
         self, problem: PhaseProblem, iterate: Iterate, residual: Residual

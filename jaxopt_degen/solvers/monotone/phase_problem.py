@@ -7,6 +7,7 @@ import enum
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.kkt.scaling import Scaled, Scaling
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.problems.affine import AffineModel
@@ -83,17 +84,8 @@ class Residual:
 
 
 @record
-class Units:
-    """Factors on the objective and the rows, and the user's size of a unit in each unknown."""
-
-    objective: Array
-    columns: Array
-    rows: Array
-
-
-@record
 class PhaseProblem:
-    """The problem of one `Phase`, in some `Units`.
+    """The problem of one `Phase`, in some `Scaling`.
 
     Attributes:
         paired: The rows whose slack is complementary to their multiplier.
@@ -101,20 +93,25 @@ class PhaseProblem:
     """
 
     model: Model
-    units: Units
+    scaling: Scaling
     paired: Array
     pairs: Array
     phase: Array
 
     @classmethod
-    def of(cls, model: Model, units: Units, rows: Array) -> PhaseProblem:
+    def of(cls, model: Model, scaling: Scaling, rows: Array) -> PhaseProblem:
         """The problem of a cold start, given the model's rows anywhere."""
         paired = model.is_inequality(rows)
-        return cls(model, units, paired, jnp.sum(paired, dtype=rows.dtype), jnp.int32(Phase.COLD))
+        return cls(model, scaling, paired, jnp.sum(paired, dtype=rows.dtype), jnp.int32(Phase.COLD))
 
     @property
     def is_affine(self) -> bool:
-        return isinstance(self.model, AffineModel)
+        return self.model.is_affine
+
+    @property
+    def scaled(self) -> Scaled:
+        """The model itself."""
+        return Scaled(self.model, self.scaling, self.paired)
 
     @property
     def present(self) -> Array:
@@ -153,41 +150,38 @@ class PhaseProblem:
 
     def to_user(self, iterate: Iterate) -> Point:
         """Where the functions are evaluated. Only affine ones are defined outside the bounds."""
-        x = self.units.columns * iterate.x
-        y = iterate.y * self.units.rows / self.units.objective
-        return Point(x if self.is_affine else self.model.clip(x), y)
-
-    def from_user(self, point: Point) -> Point:
-        y = jnp.where(self.present, point.y * self.units.objective / self.units.rows, 0.0)
-        return Point(point.x / self.units.columns, y)
+        point = self.scaling.to_user(iterate.x, iterate.y)
+        return point if self.is_affine else Point(self.model.clip(point.x), point.y)
 
     def rows(self, user_rows: Array) -> Array:
-        return jnp.where(self.present, self.units.rows * user_rows, 0.0)
+        return jnp.where(self.present, self.scaling.rows * user_rows, 0.0)
 
     def force(self, user_force: Array) -> Array:
         """`F`, or a term that is added to it."""
-        return self.units.objective * self.units.columns * user_force
+        return self.scaling.objective * self.scaling.columns * user_force
 
     def negligible(self, tol: Array) -> Array:
         """A residual that is far below `tol`, both in these units and in the user's."""
-        units = jnp.append(self.force(jnp.ones_like(self.units.columns)), self.units.rows)
-        return _NEGLIGIBLE * tol * jnp.min(units, initial=1.0)
+        units = jnp.append(self.force(jnp.ones_like(self.scaling.columns)), self.scaling.rows)
+        return _NEGLIGIBLE * tol * jnp.min(jnp.append(units, self.scaling.sizes.x), initial=1.0)
 
     def jacobian(self, at: Evaluation) -> Jacobian:
         # A bound's factor is the inverse of its unknown's, so its row stays a constant.
-        general, _ = at.jacobian.split(jnp.where(self.present, self.units.rows, 0.0))
-        return Jacobian(at.jacobian.matrix.scaled(general, self.units.columns), at.jacobian.bounds)
+        general, _ = at.jacobian.split(jnp.where(self.present, self.scaling.rows, 0.0))
+        return Jacobian(
+            at.jacobian.matrix.scaled(general, self.scaling.columns), at.jacobian.bounds
+        )
 
     def hessian(self, point: Point) -> Matrix:
         """The derivative of `F + J'y`, at a point in the user's units."""
-        units = self.units
+        scaling = self.scaling
         if isinstance(self.model, AffineModel):
             # In this order, all but the last product is the same in every iteration.
-            hessian = self.model.matrix.scaled(units.objective * units.columns, units.columns)
+            hessian = self.model.matrix.scaled(scaling.objective * scaling.columns, scaling.columns)
             return hessian.scaled(jnp.full_like(point.x, self.operator_weight))
-        weight = units.objective * self.operator_weight
-        hessian = self.model.hessian(point.x, units.objective * point.y, weight)
-        return hessian.scaled(units.columns, units.columns)
+        weight = scaling.objective * self.operator_weight
+        hessian = self.model.hessian(point.x, scaling.objective * point.y, weight)
+        return hessian.scaled(scaling.columns, scaling.columns)
 
     def residual(self, iterate: Iterate, stationarity: Array, user_rows: Array) -> Residual:
         """The residual, given the phase's `F + J'y` and rows in the user's units."""

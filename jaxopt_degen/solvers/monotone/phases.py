@@ -13,12 +13,11 @@ from jax import Array
 from jaxopt_degen.solvers.base import Progress
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, Phase, PhaseProblem, Residual
 from jaxopt_degen.solvers.monotone.state import StallTest, State
+from jaxopt_degen.solvers.safeguards.stall import GAIN, Stall
 from jaxopt_degen.status import PROMISE, RUNNING, Status
 from jaxopt_degen.trees import epsilon, max_abs
 
-# A step gains if it brings a measure below this share of its value at the last gain. A warm start
-# must do as well as a cold one would.
-_GAIN = 0.9
+# A step from a warm start gains only by this factor, as one from a cold start would.
 _WARM_GAIN = 0.3
 
 # Steps without a gain that end a phase. A warm start has a cold one to fall back on, and near a
@@ -56,9 +55,8 @@ _BLOCKED = 1e-3
 
 def first_stall_test(problem: PhaseProblem, iterate: Iterate, residual: Residual) -> StallTest:
     merit, no = _merit(problem, iterate, residual), jnp.bool_(False)
-    return StallTest(
-        merit, merit, jnp.full_like(merit, jnp.inf), jnp.int32(0), no, no, jnp.ones_like(merit), no
-    )
+    stall = Stall.start(jnp.stack([merit, merit, jnp.full_like(merit, jnp.inf)]))
+    return StallTest(stall, no, no, jnp.ones_like(merit), no)
 
 
 def updated_stall_test(
@@ -72,26 +70,25 @@ def updated_stall_test(
     """The stall test after a step from `state` to `iterate`."""
     stall_test = state.stall_test
     roundoff = epsilon(tol) ** _ROUNDOFF_EXPONENT
-    merit, measure = (
-        _merit(problem, iterate, residual),
-        jnp.maximum(progress.error, progress.distance),
-    )
+    merit = _merit(problem, iterate, residual)
     unmet = max_abs(residual.primal + problem.relaxation * iterate.y)
-    measure = jnp.where(problem.restoring, unmet, measure)
-    gain = jnp.where(problem.phase == Phase.WARM, _WARM_GAIN, jnp.full_like(merit, _GAIN))
-    merit_gains = merit < gain * stall_test.merit
+    distance = jnp.where(
+        problem.restoring, unmet, jnp.maximum(progress.distance, epsilon(tol) ** 1.5)
+    )
     # Only a cold phase may let mu grow, and below roundoff a smaller residual is luck.
     left = jnp.maximum(residual.largest, roundoff)
     # The least violation is a certificate only once mu is far below its square.
     left = jnp.where(problem.restoring, jnp.maximum(problem.gap(iterate), epsilon(tol) ** 2), left)
-    residual_gains = (left < gain * stall_test.residual) & (problem.phase != Phase.WARM)
-    measure_gains = (measure < gain * stall_test.measure) & ~problem.finding_ray
+    warm = problem.phase == Phase.WARM
+    measures = (
+        merit,
+        jnp.where(warm, jnp.inf, left),
+        jnp.where(problem.finding_ray, jnp.inf, distance),
+    )
+    gain = jnp.where(warm, _WARM_GAIN, jnp.full_like(merit, GAIN))
     return StallTest(
-        merit=jnp.where(merit_gains, merit, stall_test.merit),
-        residual=jnp.where(residual_gains, left, stall_test.residual),
-        measure=jnp.where(measure_gains, measure, stall_test.measure),
-        idle=jnp.where(merit_gains | residual_gains | measure_gains, 0, stall_test.idle + 1),
-        close=stall_test.close | (merit <= roundoff) | (progress.error <= PROMISE * tol),
+        stall=stall_test.stall.after(jnp.stack(measures), gain=gain),
+        close=stall_test.close | (merit <= roundoff) | (progress.distance <= PROMISE * tol),
         feasible=stall_test.feasible | (unmet <= roundoff),
         boosted=stall_test.boosted | (stall_test.close & (progress.step_length < _BLOCKED)),
         dual_factor=_next_dual_factor(state, residual, progress.step_length, problem.gap(iterate)),
@@ -102,11 +99,11 @@ def has_stalled(state: State, accelerate: bool) -> Array:
     patience = _code(state.phase == Phase.RETRY, _LAST_PATIENCE, _PATIENCE)
     patience = patience if accelerate else _TEXTBOOK_SLOWNESS * patience
     # A residual that has risen again can fall again.
-    roundoff = epsilon(state.stall_test.merit) ** _ROUNDOFF_EXPONENT
+    roundoff = epsilon(state.iterate.x) ** _ROUNDOFF_EXPONENT
     short = (state.stall_test.close & (state.residual.largest <= roundoff)) | (
         state.phase == Phase.WARM
     )
-    return state.stall_test.idle >= jnp.where(short, _SHORT_PATIENCE, patience)
+    return state.stall_test.stall.idle >= jnp.where(short, _SHORT_PATIENCE, patience)
 
 
 def decide(

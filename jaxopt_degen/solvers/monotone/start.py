@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.kkt import optimality
 from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.solvers.monotone.direction import linearize
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem
-from jaxopt_degen.trees import epsilon, max_abs
+from jaxopt_degen.trees import epsilon
 
 # Mehrotra's factor on the most negative slack or multiplier.
 _OVERSHOOT = 1.5
@@ -19,11 +18,8 @@ _LEAST_SHIFT = 1e-2
 # The products of a start lie within this factor of each other.
 _SPREAD = 10.0
 
-# A warm start gets slacks and multipliers of at least about this multiple of its distance from a
-# solution, which leaves room for some rows to change sides.
-_WARM_ROOM = 1.0
-
-# That distance counts as at least eps to this power, so that no product starts at 0.
+# A warm start gets slacks and multipliers of about its distance from a solution, which leaves room
+# for rows to change sides. That counts as at least eps to this power, so that no product is 0.
 _LEAST_ROOM_EXPONENT = 0.75
 
 
@@ -32,7 +28,7 @@ def plain_start(problem: PhaseProblem, x: Array, rows: Array, size: Array | floa
     slack = jnp.maximum(jnp.abs(problem.rows(rows)), size)
     y = size * size / slack
     return Iterate(
-        x / problem.units.columns, *(jnp.where(problem.paired, v, 0.0) for v in (y, slack))
+        x / problem.scaling.columns, *(jnp.where(problem.paired, v, 0.0) for v in (y, slack))
     )
 
 
@@ -60,17 +56,11 @@ def mehrotra_start(problem: PhaseProblem, plain: Iterate, at: Evaluation) -> Ite
     )
 
 
-def natural_residual(problem: PhaseProblem, y: Array, at: Evaluation) -> Array:
-    """How far from a solution the point with evaluation `at` and the user's multipliers `y` is."""
-    scaled = y * problem.units.objective / problem.units.rows
-    rows = optimality.complementarity(problem.model, problem.rows(at.rows), scaled)
-    return max_abs(jnp.concatenate([rows, problem.force(at.stationarity(y))]))
-
-
 def recentred(problem: PhaseProblem, point: Point, at: Evaluation, distance: Array) -> Iterate:
     """A warm start moved onto the central path, by about its `distance` from a solution."""
-    point = problem.from_user(point)
-    room = _WARM_ROOM * jnp.maximum(distance, epsilon(distance) ** _LEAST_ROOM_EXPONENT)
+    point = problem.scaled.from_user(point)
+    room = jnp.maximum(distance, epsilon(distance) ** _LEAST_ROOM_EXPONENT)
+    room *= jnp.sqrt(problem.scaling.sizes.rows * problem.scaling.sizes.y)
     # The pair with the difference that the start has, and a product of room squared.
     difference = -problem.rows(at.rows) - point.y
     larger = (jnp.abs(difference) + jnp.hypot(difference, 2 * room)) / 2
@@ -80,8 +70,9 @@ def recentred(problem: PhaseProblem, point: Point, at: Evaluation, distance: Arr
     if problem.is_affine or not at.jacobian.bounds:
         return Iterate(point.x, y, slack)
     _, slacks = at.jacobian.split(jnp.where(problem.paired, slack, jnp.inf))
-    x = problem.model.inside(point.x, jnp.minimum(slacks[0], slacks[-1]))
-    return with_true_bounds(problem, Iterate(x, y, slack), problem.model.values(x)[1])
+    columns = problem.scaling.columns
+    x = problem.model.inside(columns * point.x, columns * jnp.minimum(slacks[0], slacks[-1]))
+    return with_true_bounds(problem, Iterate(x / columns, y, slack), problem.model.values(x)[1])
 
 
 def with_true_bounds(problem: PhaseProblem, iterate: Iterate, rows: Array) -> Iterate:
@@ -90,6 +81,6 @@ def with_true_bounds(problem: PhaseProblem, iterate: Iterate, rows: Array) -> It
     That is what keeps `x` within its bounds, outside which the functions may be undefined.
     """
     exact = problem.paired & problem.model.is_bound & (rows < 0)
-    slack = jnp.where(exact, -rows, iterate.slack)
+    slack = jnp.where(exact, -problem.rows(rows), iterate.slack)
     y = jnp.where(exact, iterate.products / jnp.where(exact, slack, 1.0), iterate.y)
     return Iterate(iterate.x, y, slack)

@@ -5,10 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_degen.kkt.scaling import Scaling
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.solvers.base import Progress
-from jaxopt_degen.solvers.monotone.finish import Finish
-from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem, Residual, Units
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem, Residual
+from jaxopt_degen.solvers.safeguards.stall import Stall
+from jaxopt_degen.solvers.safeguards.watchdog import Watchdog
 from jaxopt_degen.trees import record
 
 # A record of the method's own: the region around the central path that its iterates keep to.
@@ -47,10 +49,8 @@ class StallTest:
     """What is known about whether the present phase is getting anywhere.
 
     Attributes:
-        merit: The larger of mu and the residual, at its last gain.
-        residual: The residual alone, which can fall while mu grows.
-        measure: The larger of the user's error and the distance, at its last gain.
-        idle: Steps since any of them gained.
+        stall: Its measures are the larger of mu and the residual; the residual alone, which can
+            fall while mu grows; and the distance.
         close: Whether an iterate has come so near a solution that only roundoff can stall it.
         feasible: Whether an iterate has satisfied the rows.
         dual_factor: The factor on the regularization of the rows.
@@ -58,10 +58,7 @@ class StallTest:
             succeeded on pivots of roundoff alone.
     """
 
-    merit: Array
-    residual: Array
-    measure: Array
-    idle: Array
+    stall: Stall
     close: Array
     feasible: Array
     dual_factor: Array
@@ -78,7 +75,7 @@ class Setup:
         convex: False if the model minimizes a function that is known not to be convex.
     """
 
-    units: Units
+    scaling: Scaling
     paired: Array
     pairs: Array
     fallback: Iterate
@@ -100,9 +97,13 @@ class State:
     neighbourhood: Neighbourhood
     stall_test: StallTest
     ray: Proof
-    finish: Finish
+    watchdog: Watchdog
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.setup.scaling
 
     def problem(self, model: Model) -> PhaseProblem:
         return PhaseProblem(
-            model, self.setup.units, self.setup.paired, self.setup.pairs, self.phase
+            model, self.setup.scaling, self.setup.paired, self.setup.pairs, self.phase
         )

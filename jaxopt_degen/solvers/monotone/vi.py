@@ -5,7 +5,9 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.kkt.scaling import choose_scaling, probe, unit_scaling
+from jaxopt_degen.kkt.scaling import GRADIENT, unit_scaling
+from jaxopt_degen.kkt.sizes import Reference
+from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.problems.vi import VI
@@ -19,10 +21,10 @@ from jaxopt_degen.solvers.monotone.phase_problem import (
     Phase,
     PhaseProblem,
     Residual,
-    Units,
 )
 from jaxopt_degen.solvers.monotone.state import Move, Setup, State
 from jaxopt_degen.solvers.monotone.step_length import next_gamma
+from jaxopt_degen.solvers.nlp.start import initial_points, inside
 from jaxopt_degen.solvers.papers import vi_path_following as paper
 from jaxopt_degen.solvers.papers.lcp_path_following import within_neighbourhood
 from jaxopt_degen.solvers.papers.vi_path_following import (
@@ -32,7 +34,7 @@ from jaxopt_degen.solvers.papers.vi_path_following import (
     GAMMA_MIN,
     USEFUL_LENGTH,
 )
-from jaxopt_degen.trees import epsilon, max_abs, record, static
+from jaxopt_degen.trees import max_abs, record, static
 
 # A corrected step is halved, down to this length, before the paper's safe step replaces it.
 _HALF = 0.5
@@ -56,12 +58,8 @@ _MOST_CUT = 1e3
 # Absorbing the residual moves the products, so a corrected line keeps this factor above GAMMA_MIN.
 _CLEARANCE = 10.0
 
-# A start is moved this far inside its bounds, relative to max(1, |bound|) and to their distance.
+# A start is moved this far inside its bounds, relative to its size and to their distance.
 _PUSH = 0.1
-
-# An operator may be huge at the start alone. Scaled down by more than eps to this power, it would
-# look like roundoff near the solution.
-_LEAST_WEIGHT_EXPONENT = 0.5
 
 
 @record
@@ -104,27 +102,32 @@ class VIPathFollowing(PathFollowing):
 
     _takes = (VI, NLP)
 
-    def _init(self, model: Model, warm_start: Point | None, tol: Array) -> State:
-        x = model.inside(model.x0, _PUSH * jnp.maximum(1.0, jnp.abs(model.clip(model.x0))))
-        at = model.evaluate(x)
-        scaling = unit_scaling(model, at)
+    def _init(
+        self, model: Model, reference: Reference, hessian: Matrix, warm_start: Point | None
+    ) -> State:
+        scaled, x, at, _ = initial_points(model, reference, hessian, warm_start, _PUSH)
+        x, scaling = scaled.scaling.columns * x, scaled.scaling
+        if not self.accelerate:
+            x, scaling = model.x0, unit_scaling(model)
+        pairs = jnp.sum(scaled.paired, dtype=x.dtype)
+        problem = PhaseProblem(model, scaling, scaled.paired, pairs, jnp.int32(Phase.COLD))
+        cold = self._plain_start(problem, x)
+        setup = Setup(scaling, problem.paired, pairs, cold, convex=jnp.bool_(True))
+        return self._first_state(problem, setup, lambda: cold, warm_start)
+
+    def _plain_start(self, problem: PhaseProblem, x: Array) -> Iterate:
+        model, scaling = problem.model, problem.scaling
+        x = inside(model, x, scaling.columns * scaling.sizes.x, _PUSH)
+        rows, ones = model.values(x)[1], problem.paired.astype(x.dtype)
+        cold = Iterate(x, ones, ones)
         if self.accelerate:
-            scaling = choose_scaling(model, at, model.evaluate(probe(model, x)))
-        weight = jnp.maximum(scaling.objective, epsilon(x) ** _LEAST_WEIGHT_EXPONENT)
-        units = Units(weight, jnp.ones_like(x), scaling.rows)
-        problem = PhaseProblem.of(model, units, at.rows)
-        size = jnp.ones_like(tol)
-        if self.accelerate:
-            violation = jnp.where(problem.paired, jnp.maximum(problem.rows(at.rows), 0.0), 0.0)
-            force = jnp.maximum(1.0, units.objective * max_abs(at.gradient))
-            size = jnp.sqrt(force * jnp.maximum(1.0, max_abs(violation)))
-            cold = start.plain_start(problem, x, at.rows, size)
-        else:
-            ones = problem.paired.astype(x.dtype)
-            cold = Iterate(x, ones, ones)
-        cold = start.with_true_bounds(problem, cold, at.rows)
-        setup = Setup(units, problem.paired, problem.pairs, cold, convex=jnp.bool_(True))
-        return self._first_state(problem, setup, lambda: cold, warm_start, tol)
+            violation = max_abs(
+                jnp.where(problem.paired, jnp.maximum(problem.rows(rows), 0.0), 0.0)
+            )
+            cold = start.plain_start(
+                problem, x, rows, jnp.sqrt(GRADIENT * jnp.maximum(1.0, violation))
+            )
+        return start.with_true_bounds(problem, cold, rows)
 
     def _neighbourhood(
         self, problem: PhaseProblem, iterate: Iterate, residual: Residual

@@ -132,6 +132,7 @@ class BarrierSteps(Steps):
         slope = -jnp.sum(direction.ds * (1 / step.pairs.slack) * _fading(state.iterate.slack))
         return Proposal(
             Path(direction, longest, mu, _barrier, slope, step.correction),
+            step.system.hessian,
             step.shift,
             jnp.int32(kind),
             lambda found, at: step.arrive(found, at, direction.dy, mu, longest_dual),
@@ -181,11 +182,18 @@ class _Step:
         searching = jnp.minimum(
             _STABILIZATION * jnp.maximum(max_abs(residuals), state.parameters.mu), most
         )
-        delta = jnp.where(unit, jnp.where(paired, 0.0, floor), searching) / iterate.dual_size
+        delta = (
+            jnp.where(
+                unit,
+                jnp.where(paired, 0.0, floor * problem.sizes.rows / problem.sizes.y),
+                searching,
+            )
+            / iterate.dual_size
+        )
         delta = jnp.where(state.restoration.on, state.restoration.penalty, delta)
         pairs = Floored.of(problem, iterate, floor)
         system = newton_system(problem, iterate, state.hessian(problem), pairs, delta)
-        base = state.proximity(_PROXIMITY, state.parameters.mu, unit)
+        base = state.proximity(problem, _PROXIMITY, state.parameters.mu, unit)
         factors, shift = correct_inertia(system.assemble(), base, state.parameters.shift)
         return cls(problem, state, unit, residuals, delta, pairs, system, factors, base, shift)
 
@@ -199,7 +207,8 @@ class _Step:
         )
         error = jnp.maximum(max_abs(stationarity) / iterate.dual_size, max_abs(residuals))
         left = max_abs(self.residuals) ** 2 / penalty
-        wanted = tol * jnp.minimum(1.0, self.problem.scaling.objective)
+        sizes = self.problem.sizes
+        wanted = tol * jnp.min(sizes.rows * sizes.y, initial=1.0)
         wanted = jnp.where(self.state.restoration.on, restoration.flat(tol) * left, wanted)
         mu = jnp.where(self.unit, 0.0, jnp.maximum(self._next_mu(error), wanted / 100))
         centring = mu * _fading(iterate.slack) - iterate.slack * iterate.y
@@ -230,27 +239,32 @@ class _Step:
         every lane pays for the rounds of any one.
         """
         iterate, distance = self.state.iterate, self.state.least_distance
-        pairs = jnp.minimum(iterate.slack + paper.ds, iterate.y + paper.dy)
+        pairs = jnp.minimum(*self._pairs_after(paper))
         limit = jnp.minimum(distance**_AMBIGUOUS_POWER, _AMBIGUOUS_SHARE * distance)
         return self.state.watchdog.on & (
             max_abs(jnp.where(self.problem.paired, pairs, 0.0)) > limit
         )
+
+    def _pairs_after(self, direction: Direction) -> tuple[Array, Array]:
+        """The slacks and the multipliers after a unit step, over their sizes."""
+        iterate, sizes = self.state.iterate, self.problem.sizes
+        return (iterate.slack + direction.ds) / sizes.rows, (iterate.y + direction.dy) / sizes.y
 
     def on_active_set(self, paper: Direction) -> Direction:
         """The step of `active_set` in place of the paper's. A unit step resets the slacks."""
         iterate, distance = self.state.iterate, self.state.least_distance
         delta = CHI * distance / iterate.dual_size
         subproblem = active_set.subproblem_at(
-            self.problem.model,
-            self.system.hessian,
-            iterate.at,
-            iterate.point,
-            self.problem.paired,
-            delta,
+            self.problem, self.system.hessian, iterate.at, iterate.point, delta
         )
-        guess = ~self.problem.paired | (iterate.y + paper.dy > iterate.slack + paper.ds)
+        guess = ~self.problem.paired | jnp.less(*self._pairs_after(paper))
         last = active_set.solve(
-            subproblem, distance, active_set.LOCAL_ROUNDS, self.state.parameters.shift, guess=guess
+            subproblem,
+            self.problem.sizes,
+            distance,
+            active_set.LOCAL_ROUNDS,
+            self.state.parameters.shift,
+            guess=guess,
         )
         return Direction(last.dx, subproblem.multipliers(last.estimate) - iterate.y, paper.ds)
 

@@ -10,9 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.kkt.optimality import violation
-from jaxopt_degen.kkt.scaling import Scaled, probe
+from jaxopt_degen.kkt.scaling import K, Scaled, Scaling
+from jaxopt_degen.kkt.sizes import Reference
+from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Model, Point
+from jaxopt_degen.problems.nlp import NLP
+from jaxopt_degen.problems.qp import LP, QP
 from jaxopt_degen.solution import StepKind
+from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.nlp.iterate import (
     Iterate,
     distance,
@@ -21,18 +26,17 @@ from jaxopt_degen.solvers.nlp.iterate import (
     tight_slack,
 )
 from jaxopt_degen.solvers.nlp.line_search import Filter, search
-from jaxopt_degen.solvers.nlp.recovery import StepFailure, recover
+from jaxopt_degen.solvers.nlp.recovery import StepFailure, has_diverged, recover
 from jaxopt_degen.solvers.nlp.restoration import Restoration
-from jaxopt_degen.solvers.nlp.start import initial_points, inside
-from jaxopt_degen.solvers.nlp.state import Recovery, State, StepParameters, Steps
-from jaxopt_degen.solvers.nlp.watchdog import Watchdog
+from jaxopt_degen.solvers.nlp.start import aside, initial_points
+from jaxopt_degen.solvers.nlp.state import Recovery, Start, State, StepParameters, Steps
+from jaxopt_degen.solvers.safeguards.stall import GAIN, Stall
+from jaxopt_degen.solvers.safeguards.watchdog import Watchdog
 from jaxopt_degen.status import RUNNING, Status
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, select
 
-# A step makes no progress if it is this short, or if x stands still and the distance does not
-# fall by the second factor.
+# A step makes no progress if it is this short.
 _CRAWL = 1e-4
-_GAIN = 0.9
 
 # Nor does one that doubles multipliers beyond this size and leaves the violation much as it was.
 _LARGE_MULTIPLIER = 1e3
@@ -41,64 +45,124 @@ _LARGE_MULTIPLIER = 1e3
 # within this share of what it was. The filter can accept such steps for ever.
 _CUT = 1e-2
 
-# The problem is unbounded once the objective has fallen to this many times its first size,
-# if it has a feasible point. Beyond it, float64 can no longer add 1 to x.
-_UNBOUNDED = 1e15
+# Unit steps begin at this distance: from here they converge on most problems, and a failure costs
+# little. So many of them in a row may fail to gain, as when the active rows change.
+_FIRST_GATE = K("GATE", 0.1)
+_GRACE = 4
 
 
-def init(steps: Steps, model: Model, warm_start: Point | None) -> State:
+class NLPSolver(Solver):
+    """What `InteriorPoint` and `StabilizedSQP` have in common."""
+
+    globalize: bool
+
+    _takes = (NLP, QP, LP)
+
+    @property
+    def _rescales(self) -> bool:
+        return self.globalize
+
+    def _rescaled(self, model: Model, state: State, scaling: Scaling) -> State:
+        problem, change = Scaled(model, scaling, state.paired), scaling.over(state.scaling)
+        old = state.iterate
+        point, slack = (
+            change.from_user(old.point),
+            jnp.where(state.paired, change.rows * old.slack, 1.0),
+        )
+        iterate = Iterate(point.x, point.y, slack, change.apply(old.at))
+        progress = report(problem, iterate, state.progress.kind, state.progress.step_length)
+        # Unit steps leave slacks and multipliers of 0, from which no line search can go on.
+        room = jnp.where(state.paired, jnp.minimum(progress.distance, _FIRST_GATE), 0.0)
+        y = jnp.where(state.paired, jnp.maximum(iterate.y, room * scaling.sizes.y), iterate.y)
+        anchor = replace(iterate, y=y, slack=jnp.maximum(slack, room * scaling.sizes.rows))
+        # The multipliers of restoration belong to its own weights on the rows.
+        restoring, zero = state.restoration.on, jnp.zeros_like(progress.distance)
+        iterate = replace(
+            iterate, y=jnp.where(restoring, jnp.where(state.paired, old.y, 0.0), iterate.y)
+        )
+        mu = jnp.where(restoring, 1.0, change.objective) * state.parameters.mu
+        mu = jnp.where(state.watchdog.on, jnp.minimum(mu, max_abs(room) ** 2), mu)
+        return replace(
+            state,
+            scaling=scaling,
+            anchor=anchor,
+            iterate=iterate,
+            parameters=replace(state.parameters, mu=mu, shift=zero),
+            filter=_empty_filter(problem, anchor),
+            restoration=Restoration(zero, zero),
+            watchdog=Watchdog.start(state.watchdog.on, _FIRST_GATE, progress.distance),
+            recovery=replace(state.recovery, stall=Stall.start(progress.distance)),
+            progress=progress,
+        )
+
+
+def _empty_filter(problem: Scaled, iterate: Iterate) -> Filter:
+    scale = jnp.sum(jnp.abs(infeasibility(problem, iterate.at.rows, iterate.slack)))
+    return Filter.empty(jnp.maximum(1.0, scale))
+
+
+def init(
+    steps: Steps, model: Model, reference: Reference, hessian: Matrix, warm_start: Point | None
+) -> State:
     """A warm start begins in the endgame, with a cold start from the same `x` as its anchor."""
-    problem, x, at, warm = initial_points(model, warm_start, steps.margin)
+    problem, x, at, warm = initial_points(model, reference, hessian, warm_start, steps.margin)
     cold, parameters = steps.begin(problem, x, at)
     trusted = jnp.bool_(False) if warm is None else jnp.isfinite(distance(problem, warm))
     iterate = cold if warm is None else select(trusted, warm, cold)
-    zero = jnp.zeros_like(at.objective)
+    zero, no, scaling = jnp.zeros_like(at.objective), jnp.bool_(False), problem.scaling
     first = report(problem, iterate, StepKind.NONE, zero)
-    scale = jnp.sum(jnp.abs(infeasibility(problem, at.rows, cold.slack)))
-    depth = min(_UNBOUNDED, epsilon(x) ** -1.5) * jnp.maximum(1.0, jnp.abs(at.objective))
+    objective = jnp.maximum(1.0, jnp.abs(at.objective)) / scaling.objective
     return State(
-        problem.scaling,
-        iterate,
-        parameters,
-        Filter.empty(jnp.maximum(1.0, scale)),
-        Restoration(zero, zero),
-        Watchdog.start(cold, first.distance, trusted),
-        Recovery(jnp.int32(0), jnp.int32(0), jnp.bool_(False), jnp.bool_(False), first, -depth),
-        first,
+        scaling=scaling,
+        paired=problem.paired,
+        start=Start(scaling.columns * x, scaling.columns, objective),
+        anchor=cold,
+        iterate=iterate,
+        parameters=parameters,
+        filter=_empty_filter(problem, cold),
+        restoration=Restoration(zero, zero),
+        watchdog=Watchdog.start(trusted, _FIRST_GATE, first.distance),
+        recovery=Recovery(Stall.start(first.distance), jnp.int32(0), no, no, first),
+        progress=first,
     )
 
 
 def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
-    problem, left, before = Scaled(model, state.scaling), state.iterate, state.progress.distance
+    problem, columns = Scaled(model, state.scaling, state.paired), state.scaling.columns
+    left, before = state.iterate, state.progress.distance
     escaping = state.recovery.escaping
-    unit = state.watchdog.wanted(before) & ~state.restoration.on & ~escaping
+    unit = (state.watchdog.on | (before < state.watchdog.gate)) & ~state.restoration.on & ~escaping
 
     proposal = steps.propose(problem, state, unit, tol)
-    found = search(problem, left, proposal.path, state.filter, state.restoration.penalty, unit)
-    start = inside(model, model.x0, steps.margin)
-    restart = jnp.where(state.recovery.diverged, start, probe(model, left.x))
+    found = search(problem, left, proposal.path, state.filter, state.restoration.penalty, unit, proposal.shift > 0)
+    nearby = aside(model, columns * left.x, columns * problem.sizes.x)
+    restart = jnp.where(state.recovery.diverged, state.start.x, nearby) / columns
     found = replace(found, x=jnp.where(escaping, restart, found.x))
     at = problem.evaluate(found.x)
     reached, length = proposal.arrive(found, at)
+    reached = replace(reached, y=jnp.where(escaping, left.y, reached.y))
     reached = replace(reached, slack=jnp.where(unit, tight_slack(problem, at.rows), reached.slack))
 
     now = distance(problem, reached)
-    watchdog = state.watchdog.after(unit, left, before, now)
+    watchdog = state.watchdog.after(unit, before, now, _GRACE)
     undone = (unit & ~watchdog.on) | ~jnp.isfinite(now)
     shift = jnp.where(proposal.shift > 0, proposal.shift, state.parameters.shift)
     # The endgame leaves the parameters as they were at the anchor.
     parameters = select(unit, state.parameters, StepParameters(proposal.path.mu, shift, length))
+    parameters = replace(parameters, shift=shift)
 
-    still = max_abs((found.x - left.x) / left.size) < epsilon(now) ** 0.5
-    no_progress = (found.length < _CRAWL) | (still & (now > _GAIN * before)) | undone
-    no_progress |= _is_jammed(model, left, reached, found.length / proposal.path.longest, tol)
-    idle_steps = jnp.where(no_progress, state.recovery.idle_steps + 1, 0)
-    recovery = replace(
-        state.recovery, idle_steps=jnp.where(unit, state.recovery.idle_steps, idle_steps)
+    moved = max_abs((found.x - left.x) / problem.size(left.x)) >= epsilon(now) ** 0.5
+    length = found.length / found.reach
+    failed = (
+        (length < _CRAWL)
+        | undone
+        | _is_jammed(model, left, reached, length / proposal.path.longest, tol)
     )
+    stall = state.recovery.stall.after(jnp.where(failed, jnp.inf, now), moved & ~failed)
+    recovery = replace(state.recovery, stall=select(unit, state.recovery.stall, stall))
 
     def earlier() -> Iterate:
-        anchor = select(state.watchdog.on, state.watchdog.anchor, left)
+        anchor = select(state.watchdog.on, state.anchor, left)
         # Multipliers that are not unique can drift to where they make the Hessian indefinite. If
         # that may be why the endgame failed, those of the equalities are estimated afresh.
         drifted = unit & (proposal.shift > 0) & ~problem.paired
@@ -106,6 +170,7 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
 
     state = replace(
         state,
+        anchor=select(unit & ~state.watchdog.on, left, state.anchor),
         iterate=lax.cond(undone, earlier, lambda: reached),
         parameters=parameters,
         filter=found.filter,
@@ -113,10 +178,10 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
         recovery=recovery,
     )
 
-    diverged = state.iterate.at.objective < recovery.unbounded_below
-    needs_recovery = ~unit & (no_progress | state.restoration.on | escaping | diverged)
+    diverged = recovery.diverged | has_diverged(state)
+    needs_recovery = ~unit & ((stall.idle > 0) | state.restoration.on | escaping | diverged)
     broken = ~all_finite(proposal.path.direction.dx) | ~jnp.isfinite(now)
-    failure = StepFailure(~found.accepted, broken & ~escaping, proposal.shift > 0)
+    failure = StepFailure(~found.accepted, broken & ~escaping, proposal.shift > 0, proposal.hessian)
     state, verdict = lax.cond(
         needs_recovery,
         lambda: recover(steps, problem, state, failure, tol),
@@ -127,9 +192,10 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
     kind = jnp.where(escaping & ~undone, jnp.int32(StepKind.ESCAPE), kind)
     progress = report(problem, state.iterate, kind, found.length)
     far = state.recovery.witness
-    shown = replace(progress, point=far.point, value=far.value, error=far.error)
+    shown = replace(progress, point=far.point, value=far.value)
     progress = select(verdict == Status.UNBOUNDED, shown, progress)
-    return replace(state, progress=replace(progress, verdict=verdict))
+    travelled = progress.travelled | (escaping & recovery.diverged)
+    return replace(state, progress=replace(progress, verdict=verdict, travelled=travelled, shifted=proposal.shift > 0))
 
 
 def _is_jammed(model: Model, left: Iterate, reached: Iterate, share: Array, tol: Array) -> Array:
@@ -137,4 +203,4 @@ def _is_jammed(model: Model, left: Iterate, reached: Iterate, share: Array, tol:
     before, now = (max_abs(violation(model, iterate.at.rows)) for iterate in (left, reached))
     grown = reached.dual_size > jnp.maximum(2 * left.dual_size, _LARGE_MULTIPLIER)
     crawls = (share < _CUT) & (now > jnp.maximum((1 - _CUT) * before, jnp.sqrt(tol)))
-    return (grown & (now > _GAIN * before)) | crawls
+    return (grown & (now > GAIN * before)) | crawls

@@ -4,11 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.kkt.scaling import Scaled
+from jaxopt_degen.kkt.sizes import Reference
+from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Model, Point
-from jaxopt_degen.problems.nlp import NLP
-from jaxopt_degen.problems.qp import LP, QP
 from jaxopt_degen.solution import StepKind
-from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.nlp import globalized, local
 from jaxopt_degen.solvers.nlp.barrier import BarrierSteps
 from jaxopt_degen.solvers.nlp.primal_dual import with_pivoting
@@ -19,7 +18,7 @@ from jaxopt_degen.trees import record, static
 
 
 @record
-class InteriorPoint(Solver):
+class InteriorPoint(globalized.NLPSolver):
     """A primal-dual interior-point method that converges quadratically on degenerate problems.
 
     Near a solution it takes the unit steps of Vicente and Wright. In their Newton matrix the slacks
@@ -40,13 +39,13 @@ class InteriorPoint(Solver):
 
     globalize: bool = static(default=True)
 
-    _takes = (NLP, QP, LP)
-
-    def _init(self, model: Model, warm_start: Point | None, tol: Array) -> State | local.State:
+    def _init(
+        self, model: Model, reference: Reference, hessian: Matrix, warm_start: Point | None
+    ) -> State | local.State:
         if self.globalize:
-            return globalized.init(BarrierSteps(), model, warm_start)
+            return globalized.init(BarrierSteps(), model, reference, hessian, warm_start)
         if warm_start is None:
-            x = inside(model, model.x0, BarrierSteps.margin)
+            x = inside(model, model.x0, reference.x, BarrierSteps.margin)
             problem, iterate = local.start(model, Point(x, jnp.zeros(model.row_count, x.dtype)))
             iterate, _ = BarrierSteps().begin(problem, x, iterate.at)
         else:
@@ -56,6 +55,6 @@ class InteriorPoint(Solver):
     def _step(self, model: Model, state: State | local.State, tol: Array) -> State | local.State:
         if isinstance(state, State):
             return globalized.step(BarrierSteps(), model, state, tol)
-        problem = Scaled(model, state.scaling)
+        problem = Scaled(model, state.scaling, state.paired)
         solve = with_pivoting(problem, state.iterate)
         return local.state_at(problem, *paper.step(problem, state.iterate, solve))

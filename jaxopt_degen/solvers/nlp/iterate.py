@@ -1,14 +1,15 @@
 """A primal-dual point of a scaled nonlinear program, and a direction away from it."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.kkt.optimality import complementarity
+from jaxopt_degen.kkt.optimality import natural_residual
 from jaxopt_degen.kkt.scaling import Scaled
 from jaxopt_degen.model import Evaluation, Point
-from jaxopt_degen.solvers.base import Progress
-from jaxopt_degen.status import RUNNING
-from jaxopt_degen.trees import all_finite, max_abs, record
+from jaxopt_degen.solvers.base import Progress, observe
+from jaxopt_degen.trees import max_abs, record
 
 
 @record
@@ -24,13 +25,8 @@ class Iterate:
     at: Evaluation
 
     @property
-    def size(self) -> Array:
-        """The length against which a change of each unknown is large or small."""
-        return jnp.maximum(1.0, jnp.abs(self.x))
-
-    @property
     def dual_size(self) -> Array:
-        """The same for the multipliers."""
+        """The length against which a change of the multipliers is large or small."""
         return jnp.maximum(1.0, max_abs(self.y))
 
     @property
@@ -73,20 +69,10 @@ def distance(problem: Scaled, iterate: Iterate) -> Array:
 
     It is (3.8) of Vicente and Wright in the infinity norm, with the slacks eliminated.
     """
-    stationarity = iterate.at.stationarity(iterate.y)
-    rows = complementarity(problem.model, iterate.at.rows, iterate.y)
-    finite = all_finite(iterate.at.objective, stationarity, rows)
-    return jnp.where(finite, jnp.maximum(max_abs(stationarity), max_abs(rows)), jnp.inf)
+    return natural_residual(problem.model, iterate.at, iterate.y, problem.sizes)
 
 
 def report(problem: Scaled, iterate: Iterate, kind: Array | int, length: Array) -> Progress:
     """What the loop needs to know about an iterate that a step of this kind and length reached."""
-    return Progress(
-        point=problem.to_user(iterate.x, iterate.y),
-        value=iterate.at.objective / problem.scaling.objective,
-        error=problem.error(iterate.at, iterate.point),
-        distance=distance(problem, iterate),
-        verdict=jnp.int32(RUNNING),
-        kind=jnp.int32(kind),
-        step_length=length,
-    )
+    progress = observe(problem.model, problem.scaling, iterate.point, iterate.at)
+    return replace(progress, kind=jnp.int32(kind), step_length=length)

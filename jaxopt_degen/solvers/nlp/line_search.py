@@ -14,7 +14,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.kkt.scaling import Scaled
+from jaxopt_degen.kkt.scaling import K, Scaled
 from jaxopt_degen.solvers.nlp.iterate import Direction, Iterate, infeasibility
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, norm, record, select
 
@@ -100,12 +100,14 @@ class SearchResult:
     Attributes:
         x, slack: The point reached, if `accepted`.
         length: The step length, and 0 if no step was accepted.
+        reach: The share of the proposed step that its reach allowed.
         filter: The filter, with the point that was left if it has to be remembered.
     """
 
     x: Array
     slack: Array
     length: Array
+    reach: Array
     accepted: Array
     filter: Filter
 
@@ -120,7 +122,7 @@ class _Trial:
 
 
 def search(
-    problem: Scaled, start: Iterate, path: Path, filter: Filter, penalty: Array, unit: Array
+    problem: Scaled, start: Iterate, path: Path, filter: Filter, penalty: Array, unit: Array, shifted: Array
 ) -> SearchResult:
     """Backtrack along `path` to an acceptable point.
 
@@ -132,7 +134,7 @@ def search(
     dx, ds, mu = path.direction.dx, path.direction.ds, path.mu
     restoring = penalty > 0
     general = ~problem.model.is_bound
-    eps = epsilon(dx)
+    eps, size = epsilon(dx), problem.size(start.x)
 
     def measure(objective: Array, residuals: Array, slack: Array) -> Measures:
         squares = jnp.sum(residuals**2) / (2 * penalty)
@@ -140,7 +142,7 @@ def search(
         return Measures(jnp.sum(jnp.abs(residuals)), objective, path.barrier(slack))
 
     def point(length: Array, correction: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = problem.model.clip(start.x + length * (dx + length * correction[0]))
+        x = problem.clip(start.x + length * (dx + length * correction[0]))
         return x, start.slack + length * (ds + length * correction[1])
 
     residuals = infeasibility(problem, start.at.rows, start.slack)
@@ -156,17 +158,20 @@ def search(
     descent_from = jnp.exp(_INFEASIBILITY_POWER * logarithms[0] - _SLOPE_POWER * logarithms[1])
     descent_from = jnp.where(nearly_feasible & (slope < 0), descent_from, jnp.inf)
     # Far from the origin, as on an unbounded problem, roundoff alone is a large infeasibility.
-    ceiling = _TOO_INFEASIBLE * filter.scale + eps**0.5 * (
-        jnp.sum(start.size) + jnp.sum(start.slack)
-    )
-    stride = max_abs(dx / start.size)
-    longest = jnp.minimum(path.longest, _REACH / stride)
+    ceiling = _TOO_INFEASIBLE * filter.scale + eps**0.5 * (jnp.sum(size) + jnp.sum(start.slack))
+    stride = max_abs(dx / size)
+    reach = jnp.where(shifted, K("R2", 10), _REACH) / stride
+    longest = jnp.minimum(path.longest, reach)
+    # A step that is held back only by its reach is not asked for more than it can gain.
+    share = longest / path.longest
     shortest = longest * jnp.where(
         restoring | nearly_feasible, _SHORTEST_LAST_RESORT, _SHORTEST
     ).astype(dx.dtype)
 
     def improves(there: Measures, on: Measures, margin: Array | float) -> Array:
-        less_infeasible = there.infeasibility <= (1 - _INFEASIBILITY_MARGIN) * on.infeasibility
+        less_infeasible = (
+            there.infeasibility <= (1 - share * _INFEASIBILITY_MARGIN) * on.infeasibility
+        )
         return less_infeasible | (there.merit(mu) - noise <= on.merit(mu) - margin)
 
     def attempt(trial: _Trial) -> _Trial:
@@ -192,7 +197,7 @@ def search(
             """Follow the curvature of the constraints, which the first trial has shown."""
             error = (rows - start.at.rows - length * linear) / length**2
             correction = path.correction(jnp.where(general & problem.present, error, 0.0))
-            helps = length * norm(correction.dx / start.size) < norm(dx / start.size)
+            helps = length * norm(correction.dx / size) < norm(dx / size)
             return select(
                 helps, (length, (correction.dx, correction.ds)), (length / 2, trial.correction)
             )
@@ -205,12 +210,14 @@ def search(
         return _Trial(*following, accepted, by_descent, trial.count + 1)
 
     straight = jnp.zeros_like(dx), jnp.zeros_like(ds)
-    first = _Trial(jnp.where(unit, 1.0, longest), straight, unit, unit, jnp.int32(0))
+    first = _Trial(jnp.where(unit, jnp.minimum(1.0, reach), longest), straight, unit, unit, jnp.int32(0))
     last = lax.while_loop(lambda t: ~t.accepted & (t.length > shortest), attempt, first)
     x, slack = select(last.accepted, point(last.length, last.correction), (start.x, start.slack))
     remember = ~restoring & ~(last.accepted & last.by_descent)
     filter = select(remember, filter.including(here), filter)
-    return SearchResult(x, slack, jnp.where(last.accepted, last.length, 0.0), last.accepted, filter)
+    return SearchResult(
+        x, slack, jnp.where(last.accepted, last.length, 0.0), share, last.accepted, filter
+    )
 
 
 def widened(problem: Scaled, slack: Array, rows: Array) -> Array:

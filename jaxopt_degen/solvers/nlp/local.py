@@ -17,6 +17,7 @@ from jaxopt_degen.trees import all_finite, record
 @record
 class State:
     scaling: Scaling
+    paired: Array
     iterate: Iterate
     progress: Progress
 
@@ -25,8 +26,8 @@ def start(model: Model, point: Point) -> tuple[Scaled, Iterate]:
     """The problem as it was written, and the iterate at `point`."""
     x = model.clip(point.x)
     at = model.evaluate(x)
-    problem = Scaled(model, unit_scaling(model, at))
-    return problem, Iterate(x, problem.from_user(point.y), tight_slack(problem, at.rows), at)
+    problem = Scaled(model, unit_scaling(model), model.is_inequality(at.rows))
+    return problem, Iterate(x, problem.from_user(point).y, tight_slack(problem, at.rows), at)
 
 
 def state_at(
@@ -42,4 +43,4 @@ def state_at(
     progress = report(problem, shown, kind, jnp.asarray(length, x.dtype))
     defined = all_finite(iterate.at.objective, iterate.at.stationarity(iterate.y))
     verdict = jnp.where(defined, progress.verdict, jnp.int32(Status.NONFINITE))
-    return State(problem.scaling, iterate, replace(progress, verdict=verdict))
+    return State(problem.scaling, problem.paired, iterate, replace(progress, verdict=verdict))

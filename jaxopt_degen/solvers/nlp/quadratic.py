@@ -68,7 +68,7 @@ class QuadraticSteps(Steps):
         subproblem = self._subproblem(problem, state, unit)
         distance = jnp.where(unit, state.least_distance, 0.0)
         last = active_set.solve(
-            subproblem, distance, most_rounds(problem.model), state.parameters.shift
+            subproblem, problem.sizes, distance, most_rounds(problem.model), state.parameters.shift
         )
         dy = subproblem.multipliers(last.estimate) - iterate.y
         room = jnp.maximum(-at.rows - at.jacobian.times(last.dx), 0.0)
@@ -92,7 +92,7 @@ class QuadraticSteps(Steps):
         kind = jnp.where(restoring, StepKind.RESTORATION, StepKind.SQP)
         kind = jnp.int32(jnp.where(unit, StepKind.ACTIVE_SET, kind))
         path = Path(direction, jnp.ones_like(tol), zero, lambda _: zero, zero, correction)
-        return Proposal(path, last.shift, kind, arrive)
+        return Proposal(path, subproblem.hessian, last.shift, kind, arrive)
 
     def _subproblem(self, problem: Scaled, state: State, unit: Array) -> active_set.Subproblem:
         iterate, restoring, is_bound = state.iterate, state.restoration.on, problem.model.is_bound
@@ -106,11 +106,11 @@ class QuadraticSteps(Steps):
             _MOST_RESTORING_PROXIMITY, max_abs(at.jacobian.transpose_times(iterate.y))
         )
         subproblem = active_set.subproblem_at(
-            problem.model, state.hessian(problem), at, iterate.point, problem.paired, delta
+            problem, state.hessian(problem), at, iterate.point, delta
         )
         return replace(
             subproblem,
             at=replace(at, gradient=state.gradient),
             y=jnp.where(restoring & ~is_bound, 0.0, iterate.y),
-            base=state.proximity(_PROXIMITY, penalty * slope**2, unit),
+            base=state.proximity(problem, _PROXIMITY, penalty * slope**2, unit),
         )

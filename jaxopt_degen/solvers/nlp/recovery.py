@@ -7,11 +7,13 @@ from jax import Array
 
 from jaxopt_degen.kkt.optimality import violation
 from jaxopt_degen.kkt.scaling import Scaled
+from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.solvers.nlp import restoration
 from jaxopt_degen.solvers.nlp.restoration import Restoration
 from jaxopt_degen.solvers.nlp.state import State, StepParameters, Steps
+from jaxopt_degen.solvers.safeguards.stall import Stall
 from jaxopt_degen.status import RUNNING, Status
-from jaxopt_degen.trees import max_abs, norm, record, select
+from jaxopt_degen.trees import epsilon, max_abs, norm, record, select
 
 # Steps in a row without progress that call for restoration, and for giving up.
 _IDLE_TO_RESTORE = 3
@@ -26,6 +28,10 @@ _RESTORED = 0.5
 # After restoration mu is at least this share of the violation that is left.
 _RESUMING_MU = 1e-2
 
+# The problem is unbounded once x and the objective are this many times their first sizes, if it has
+# a feasible point. Beyond it, float64 can no longer add the one to the other.
+_UNBOUNDED = 1e15
+
 
 @record
 class StepFailure:
@@ -34,12 +40,13 @@ class StepFailure:
     Attributes:
         blocked: The line search found nothing.
         nonfinite: The direction, or a derivative at its end, was not finite.
-        nonconvex: The Hessian needed a shift.
+        nonconvex: The `hessian` needed a shift.
     """
 
     blocked: Array
     nonfinite: Array
     nonconvex: Array
+    hessian: Matrix
 
 
 @record
@@ -80,7 +87,7 @@ def recover(
     forget = afresh | (failure.blocked & ~enter)
     recovery = replace(
         state.recovery,
-        idle_steps=jnp.where(enter | afresh, 0, state.recovery.idle_steps),
+        stall=select(enter | afresh, Stall.start(zero + jnp.inf), state.recovery.stall),
         escapes=state.recovery.escapes + decision.escape.astype(jnp.int32),
         escaping=decision.escape,
         diverged=decision.diverged,
@@ -97,13 +104,23 @@ def recover(
     return following, decision.verdict
 
 
+def has_diverged(state: State) -> Array:
+    """Whether the objective has fallen, and x has moved, by more than any solution could explain."""
+    start, scaling, x = state.start, state.scaling, state.iterate.x
+    far = min(_UNBOUNDED, epsilon(x) ** -1.5)
+    fall = -state.iterate.at.objective / scaling.objective / start.objective
+    # An exponential overflows before x has gone far.
+    return (fall > far) & ((max_abs(scaling.columns * x / start.size) > far) | (fall > far**2))
+
+
 def _is_on_a_ray(problem: Scaled, state: State, violated: Array, flat: float) -> Array:
-    """Whether the objective is very low, and no row blocks the way that x has come."""
-    at, x = state.iterate.at, state.iterate.x
-    norms, way = at.jacobian.row_norms(), x - problem.model.clip(problem.model.x0)
-    feasible = jnp.abs(violated) <= flat * jnp.maximum(1.0, norms * max_abs(x))
-    blocks = problem.paired & (at.jacobian.times(way) > flat * norms * max_abs(way))
-    return (at.objective < state.recovery.unbounded_below) & jnp.all(feasible & ~blocks)
+    """Whether the solve has diverged, and no row blocks the way that x has come."""
+    at, first = state.iterate.at, state.start.size / state.scaling.columns
+    way = state.iterate.x - state.start.x / state.scaling.columns
+    negligible = flat * max_abs(way / first) * at.jacobian.magnitudes().times(first)
+    feasible = jnp.abs(violated) <= jnp.maximum(negligible, flat)
+    blocks = problem.paired & (at.jacobian.times(way) > negligible)
+    return has_diverged(state) & jnp.all(feasible & ~blocks)
 
 
 def _decide(
@@ -118,16 +135,17 @@ def _decide(
     # the solver goes back and finds a feasible point before it calls the problem unbounded.
     diverges = ~recovery.diverged & _is_on_a_ray(problem, state, violated, flat)
     diverged = recovery.diverged | diverges
-    unbounded = recovery.diverged & (largest <= jnp.maximum(flat, tol))
+    unbounded = judged & recovery.diverged & (largest <= jnp.maximum(flat, tol))
 
-    stuck = failure.blocked | (recovery.idle_steps >= _IDLE_TO_RESTORE)
-    enter = jnp.where(judged, ~restoring & stuck & ~failure.nonfinite, diverged) & (largest > tol)
+    stuck = failure.blocked | (recovery.stall.idle >= _IDLE_TO_RESTORE)
+    stuck = (stuck & ~failure.nonfinite) | recovery.diverged
+    enter = judged & ~restoring & stuck & (largest > tol)
     restored = (norm(violated) <= _RESTORED * state.restoration.entry) | (largest <= tol)
     leave = restoring & restored & ~diverged
-    exhausted = (recovery.idle_steps >= _IDLE_TO_STALL) | failure.nonfinite
+    exhausted = (recovery.stall.idle >= _IDLE_TO_STALL) | failure.nonfinite
     stalled = judged & ~enter & ~leave & exhausted
 
-    slope = restoration.slope(problem, iterate, state.restoration.penalty)
+    slope = restoration.slope(problem, iterate, failure.hessian, state.restoration.penalty)
     least_violation = judged & restoring & ~leave & (slope < jnp.where(stalled, flat**0.5, flat))
     # Negative curvature there shows a saddle of the violation, as at the centre of a sphere.
     escape = jnp.where(least_violation, failure.nonconvex, stalled) & (recovery.escapes < _ESCAPES)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxopt_degen.kkt.optimality import violation
 from jaxopt_degen.kkt.scaling import Scaled
+from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.solvers.nlp.iterate import Iterate
 from jaxopt_degen.trees import epsilon, max_abs, record
 
@@ -39,13 +40,18 @@ def flat(like: Array) -> float:
     return epsilon(like) ** _FLAT_EXPONENT
 
 
-def slope(problem: Scaled, iterate: Iterate, penalty: Array) -> Array:
+def slope(problem: Scaled, iterate: Iterate, hessian: Matrix, penalty: Array) -> Array:
     """The error in the optimality conditions of least violation, relative to that violation."""
     at, is_bound = iterate.at, problem.model.is_bound
     pull = jnp.where(is_bound, 0.0, violation(problem.model, at.rows)) / penalty
     # The multipliers carry the pull more precisely than the rows do, once they agree with them.
     disagreement = max_abs(jnp.where(is_bound, 0.0, iterate.y - pull)) / max_abs(pull)
-    gradient = max_abs(at.jacobian.transpose_times(iterate.y) * iterate.size)
+    force, size = at.jacobian.transpose_times(iterate.y), problem.size(iterate.x)
     gap = max_abs(jnp.where(problem.paired, iterate.y * jnp.minimum(at.rows, 0.0), 0.0))
-    size = penalty * jnp.sum(pull**2)
-    return jnp.maximum(jnp.maximum(gradient, gap) / size, disagreement**2)
+    total = penalty * jnp.sum(pull**2)
+    # A slope can be slight only because x has far to go. Rows that conflict cancel each other's.
+    violated = jnp.where(jnp.abs(pull) > flat(pull) ** 0.5 * max_abs(pull), jnp.abs(pull), 0.0)
+    terms = at.jacobian.magnitudes().transpose_times(violated)
+    left = jnp.where(terms > 0, force / (terms + hessian.magnitudes().times(size)), 0.0)
+    unbalanced = jnp.maximum(disagreement, max_abs(left))
+    return jnp.maximum(jnp.maximum(max_abs(force * size), gap) / total, unbalanced**2)

@@ -4,12 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.kkt.scaling import Scaled
+from jaxopt_degen.kkt.sizes import Reference
+from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Model, Point
-from jaxopt_degen.problems.nlp import NLP
-from jaxopt_degen.problems.qp import LP, QP
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers import active_set
-from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.nlp import globalized, local
 from jaxopt_degen.solvers.nlp.quadratic import QuadraticSteps, most_rounds
 from jaxopt_degen.solvers.nlp.state import State
@@ -18,7 +17,7 @@ from jaxopt_degen.trees import record, static
 
 
 @record
-class StabilizedSQP(Solver):
+class StabilizedSQP(globalized.NLPSolver):
     """Sequential quadratic programming with a proximal term on the multipliers (Wright).
 
     Each subproblem starts from the last active set, so this is the solver for warm starts.
@@ -41,11 +40,13 @@ class StabilizedSQP(Solver):
     globalize: bool = static(default=True)
     stabilize: bool = static(default=True)
 
-    _takes = (NLP, QP, LP)
-
-    def _init(self, model: Model, warm_start: Point | None, tol: Array) -> State | local.State:
+    def _init(
+        self, model: Model, reference: Reference, hessian: Matrix, warm_start: Point | None
+    ) -> State | local.State:
         if self.globalize:
-            return globalized.init(QuadraticSteps(self.stabilize), model, warm_start)
+            return globalized.init(
+                QuadraticSteps(self.stabilize), model, reference, hessian, warm_start
+            )
         cold = Point(model.x0, jnp.zeros(model.row_count, model.x0.dtype))
         problem, iterate = local.start(model, cold if warm_start is None else warm_start)
         return local.state_at(problem, iterate, StepKind.NONE, 0.0)
@@ -53,15 +54,15 @@ class StabilizedSQP(Solver):
     def _step(self, model: Model, state: State | local.State, tol: Array) -> State | local.State:
         if isinstance(state, State):
             return globalized.step(QuadraticSteps(self.stabilize), model, state, tol)
-        problem, iterate = Scaled(model, state.scaling), state.iterate
+        problem, iterate = Scaled(model, state.scaling, state.paired), state.iterate
 
         def solve(mu: Array) -> tuple[Array, Array]:
             zero, hessian = jnp.zeros_like(mu), problem.hessian(iterate.x, iterate.y)
             delta = mu if self.stabilize else zero
             subproblem = active_set.subproblem_at(
-                model, hessian, iterate.at, iterate.point, problem.paired, delta
+                problem, hessian, iterate.at, iterate.point, delta
             )
-            last = active_set.solve(subproblem, zero, most_rounds(model), zero)
+            last = active_set.solve(subproblem, problem.sizes, zero, most_rounds(model), zero)
             return last.dx, subproblem.multipliers(last.estimate)
 
         reached = paper.step(problem, iterate, solve)

@@ -1,59 +1,70 @@
 """The first point, and the scaling that goes with it."""
 
-import operator
-
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxopt_degen.kkt.scaling import Scaled, choose_scaling, probe
+from jaxopt_degen.kkt.scaling import Scaled, choose_scaling
+from jaxopt_degen.kkt.sizes import Reference, size_of_x, sizes_at
+from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.solvers.nlp.iterate import Iterate, tight_slack
-from jaxopt_degen.trees import all_finite, select
+from jaxopt_degen.trees import all_finite, blank, irregular
+
+# A solver that cannot start at a point, or go on from it, moves by up to this share of its size.
+_ASIDE = 0.3
 
 
-def inside(model: Model, x: Array, share: float) -> Array:
+def inside(model: Model, x: Array, size: Array, share: float) -> Array:
     """`x` kept from its bounds by `share` of its size, or of the room between them."""
     lb, ub = model.box
-    size = jnp.maximum(1.0, jnp.abs(model.clip(x)))
+    size = jnp.maximum(size, jnp.abs(model.clip(x)))
     return model.inside(x, share * jnp.minimum(size, ub - lb))
 
 
-def is_defined(at: Evaluation) -> Array:
-    """Whether the functions and their first derivatives are finite."""
-    return all_finite(at.objective, at.rows, at.stationarity(jnp.ones_like(at.rows)))
+def aside(model: Model, x: Array, size: Array) -> Array:
+    """A point some way from `x`, within the bounds, in a direction with no symmetry."""
+    lb, ub = model.box
+    moved = x + _ASIDE * irregular(x) * jnp.maximum(size, jnp.abs(x))
+    return jnp.clip(moved, (x + lb) / 2, (x + ub) / 2)
 
 
 def initial_points(
-    model: Model, warm_start: Point | None, share: float
+    model: Model, reference: Reference, hessian: Matrix, warm_start: Point | None, share: float
 ) -> tuple[Scaled, Array, Evaluation, Iterate | None]:
     """Scale the model, and evaluate it at the cold start and at the warm start if there is one.
 
     The cold start is `share` of the way inside the bounds. Where the derivatives are not finite,
-    as those of a norm are at 0, it is a point nearby, or else `x0`.
+    as those of a norm are at 0, it is a point nearby, or `x0`, or `|x0|` for the sake of logarithms
+    and roots.
     """
-    x0 = inside(model, model.x0, share)
+    x0 = inside(model, model.x0, reference.x, share)
     if not model.has_start:
         # At the origin a nonconvex QP is often on a saddle.
-        x0 = probe(model, x0)
-    x = x0 if warm_start is None else inside(model, warm_start.x, share)
+        x0 = aside(model, x0, reference.x)
     # A warm start may come from a failed solve, or from a problem that was defined elsewhere.
-    points = [x, probe(model, x)] + ([] if warm_start is None else [x0, model.clip(warm_start.x)])
-    evaluations = _evaluate_each(model, points)
-    at, nearby = evaluations[:2]
-    for other in list(zip(points, evaluations, strict=True))[1:3]:
-        x, at = select(is_defined(at) | ~is_defined(other[1]), (x, at), other)
-    problem = Scaled(model, choose_scaling(model, at, nearby))
+    first = x0 if warm_start is None else inside(model, warm_start.x, reference.x, share)
+    positive = inside(model, jnp.where(x0 == 0, reference.x, jnp.abs(x0)), reference.x, share)
+    points = first, aside(model, first, reference.x), x0, positive
+
+    def attempt(carry: tuple[Array, Array, Evaluation]) -> tuple[Array, Array, Evaluation]:
+        count = carry[0]
+        x = lax.select_n(count, *points)
+        at = model.evaluate(x)
+        defined = all_finite(at.objective, at.rows, at.stationarity(jnp.ones_like(at.rows)))
+        return jnp.where(defined, len(points), count + 1), x, at
+
+    none = jnp.int32(0), first, blank(lambda: model.evaluate(first))
+    _, x, at = lax.while_loop(lambda carry: carry[0] < len(points), attempt, none)
+    if warm_start is not None:
+        hessian = model.hessian(x, jnp.zeros_like(at.rows))
+    cold = Point(x, jnp.zeros_like(at.rows))
+    sizes = sizes_at(model, size_of_x(reference, at, hessian, cold), at, hessian, cold.y)
+    scaling = choose_scaling(model, at, sizes, jnp.bool_(False))
+    problem = Scaled(model, scaling, model.is_inequality(at.rows))
+    x, at = x / scaling.columns, scaling.apply(at)
     if warm_start is None:
-        return problem, x, problem.scaling.apply(at), None
-    y = problem.from_user(jnp.where(jnp.isfinite(warm_start.y), warm_start.y, 0.0))
-    y = jnp.where(problem.paired, jnp.maximum(y, 0.0), y)
-    there = problem.scaling.apply(evaluations[-1])
-    given = Iterate(points[-1], y, tight_slack(problem, there.rows), there)
-    return problem, x, problem.scaling.apply(at), given
-
-
-def _evaluate_each(model: Model, points: list[Array]) -> list[Evaluation]:
-    # One batched call, since each call of the user's functions is compiled anew.
-    stacked = jax.vmap(model.evaluate)(jnp.stack(points))
-    return [jax.tree.map(operator.itemgetter(k), stacked) for k in range(len(points))]
+        return problem, x, at, None
+    y = jnp.where(jnp.isfinite(warm_start.y), warm_start.y, 0.0)
+    warm = problem.from_user(Point(model.clip(warm_start.x), y))
+    there, y = problem.evaluate(warm.x), jnp.where(problem.paired, jnp.maximum(warm.y, 0.0), warm.y)
+    return problem, x, at, Iterate(warm.x, y, tight_slack(problem, there.rows), there)

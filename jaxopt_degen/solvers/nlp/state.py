@@ -17,7 +17,8 @@ from jaxopt_degen.solvers.nlp.iterate import (
 )
 from jaxopt_degen.solvers.nlp.line_search import Filter, Path, SearchResult
 from jaxopt_degen.solvers.nlp.restoration import Restoration
-from jaxopt_degen.solvers.nlp.watchdog import Watchdog
+from jaxopt_degen.solvers.safeguards.stall import Stall
+from jaxopt_degen.solvers.safeguards.watchdog import Watchdog
 from jaxopt_degen.trees import record
 
 
@@ -40,25 +41,40 @@ class StepParameters:
 class Recovery:
     """
     Attributes:
-        idle_steps: Steps in a row that got nowhere.
         escapes: How many have been used.
         escaping: Whether the next step is one.
-        diverged: Whether the objective has been below `unbounded_below`. What is left to do is
-            to look for a feasible point, from the start.
+        diverged: Whether the objective has fallen without limit. What is left to do is to
+            look for a feasible point, from the start.
         witness: The progress just before that, which an unbounded problem is shown by.
     """
 
-    idle_steps: Array
+    stall: Stall
     escapes: Array
     escaping: Array
     diverged: Array
     witness: Progress
-    unbounded_below: Array
+
+
+@record
+class Start:
+    """In the user's units: the first point, the sizes of its entries, and that of the objective."""
+
+    x: Array
+    size: Array
+    objective: Array
 
 
 @record
 class State:
+    """
+    Attributes:
+        anchor: The point to return to if the watchdog ends the unit steps.
+    """
+
     scaling: Scaling
+    paired: Array
+    start: Start
+    anchor: Iterate
     iterate: Iterate
     parameters: StepParameters
     filter: Filter
@@ -86,12 +102,15 @@ class State:
         x, y = self.iterate.x, self.iterate.y
         return problem.hessian(x, y, (~self.restoration.on).astype(x.dtype))
 
-    def proximity(self, searching: float, mu: Array, unit: Array) -> Array:
+    def proximity(self, problem: Scaled, searching: float, mu: Array, unit: Array) -> Array:
         """A diagonal for the Hessian that keeps steps short, and fades as they converge."""
         penalty = self.restoration.penalty
         restoring = jnp.sqrt(mu * penalty) / jnp.maximum(1.0, penalty)
         usual = jnp.where(unit, 0.0, searching * jnp.minimum(1.0, self.progress.distance))
-        return jnp.where(self.restoration.on, restoring, usual) / self.iterate.size**2
+        return (
+            jnp.where(self.restoration.on, restoring, usual)
+            * (problem.sizes.x / problem.size(self.iterate.x)) ** 2
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +123,7 @@ class Proposal:
     """
 
     path: Path
+    hessian: Matrix
     shift: Array
     kind: Array
     arrive: Callable[[SearchResult, Evaluation], tuple[Iterate, Array]]

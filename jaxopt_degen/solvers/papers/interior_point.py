@@ -86,9 +86,10 @@ class Floored:
 
     @staticmethod
     def of(problem: Scaled, iterate: Iterate, floor: Array) -> "Floored":
-        slack = jnp.where(problem.paired, jnp.maximum(iterate.slack, floor), 1.0)  # (3.4a)
-        y = jnp.where(problem.paired, jnp.maximum(iterate.y, floor), 1.0)  # (3.4b)
-        return Floored(problem.paired, slack, y)
+        paired, sizes = problem.paired, problem.sizes
+        slack = jnp.where(paired, jnp.maximum(iterate.slack, floor * sizes.rows), 1.0)  # (3.4a)
+        y = jnp.where(paired, jnp.maximum(iterate.y, floor * sizes.y), 1.0)  # (3.4b)
+        return Floored(paired, slack, y)
 
     def solve(
         self,

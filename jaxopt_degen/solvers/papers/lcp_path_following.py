@@ -131,5 +131,5 @@ def start(problem: PhaseProblem, rows: Array, bound: float | None) -> Iterate:
     x = jnp.where(jnp.isfinite(ub - lb), (lb + ub) / 2, x)
     pull = max_abs(model.operator(x) - model.operator(origin))
     force = jnp.maximum(size, jnp.maximum(offset, pull))
-    point = problem.from_user(Point(x, jnp.where(problem.paired, force, 0.0)))
-    return Iterate(point.x, point.y, jnp.where(problem.paired, size * problem.units.rows, 0.0))
+    point = problem.scaled.from_user(Point(x, jnp.where(problem.paired, force, 0.0)))
+    return Iterate(point.x, point.y, jnp.where(problem.paired, size * problem.scaling.rows, 0.0))

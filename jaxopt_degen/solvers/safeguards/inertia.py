@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Assembled, Factors
-from jaxopt_degen.trees import blank
+from jaxopt_degen.trees import blank, record
+from jaxopt_degen.kkt.scaling import K
 
 # The schedule of Wachter and Biegler: start small, or from a third of the last shift that was
 # needed, and grow quickly.
@@ -17,6 +18,18 @@ _SMALLEST = 1e-20
 # A matrix that needs more is not finite.
 _LARGEST = 1e30
 
+# The shift that is used is this many times one that works. A matrix that is only just definite
+# would send x far along the direction of negative curvature.
+_MARGIN = K("MARGIN", 4)
+
+
+@record
+class _Attempt:
+    factors: Factors
+    shift: Array
+    following: Array
+    done: Array
+
 
 def correct_inertia(
     matrix: Assembled, base: Array, last: Array, first: Array | float = 0.0
@@ -27,17 +40,18 @@ def correct_inertia(
         last: The last nonzero shift, or 0 if there has been none.
         first: The shift to try first.
     """
-    retry = jnp.where(last > 0, jnp.maximum(_DECAY * last, _SMALLEST), _FIRST)
+    retry = jnp.where(last > 0, jnp.maximum(_DECAY / _MARGIN * last, _SMALLEST), _FIRST)
     growth = jnp.where(last > 0, _GROWTH, jnp.full_like(last, _FIRST_GROWTH))
 
-    def attempt(carry: tuple[Factors, Array, Array]) -> tuple[Factors, Array, Array]:
-        shift = carry[2]
-        return matrix.factor(base + shift), shift, jnp.where(shift > 0, growth * shift, retry)
+    def attempt(tried: _Attempt) -> _Attempt:
+        shift = tried.following
+        factors = matrix.factor(base + shift)
+        done = factors.ok & ((shift == first) | tried.factors.ok | (_MARGIN == 1))
+        larger = jnp.where(shift > 0, growth * shift, retry)
+        return _Attempt(factors, shift, jnp.where(factors.ok, _MARGIN * shift, larger), done)
 
     # Starting from failed factors leaves one call of `factor` to compile.
-    shift = jnp.zeros_like(last) + first
-    failed = blank(lambda: matrix.factor(base))
-    factors, shift, _ = lax.while_loop(
-        lambda carry: ~carry[0].ok & (carry[1] < _LARGEST), attempt, (failed, shift, shift)
-    )
-    return factors, shift
+    shift, failed = jnp.zeros_like(last) + first, blank(lambda: matrix.factor(base))
+    start = _Attempt(failed, shift, shift, jnp.bool_(False))
+    end = lax.while_loop(lambda tried: ~tried.done & (tried.shift < _LARGEST), attempt, start)
+    return end.factors, end.shift
