@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.problems.base import Problem, flattening
+from jaxopt_degen.problems.base import Flattened, Problem, flattening
 from jaxopt_degen.runtime.batching.pool import pooled
 from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
 from jaxopt_degen.runtime.tracing.conversions import copied
@@ -79,8 +79,13 @@ def solve(
 
 def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settings) -> Solution:
     """Solve the `Flattened` problem that `build` makes of `data`."""
-    problem, loop = build(data), settings.loop
-    model, layout = problem.model, problem.layout
+    problem = build(data)
+    return unpacked(problem, solve_flattened(problem, warm_start, settings))
+
+
+def solve_flattened(problem: Flattened, warm_start: PyTree, settings: Settings) -> Outcome:
+    """The outcome in the model's terms."""
+    model, layout, loop = problem.model, problem.layout, settings.loop
     start = None if warm_start is None else layout.point(model, *warm_start)
     task = Task(
         model, start, jnp.asarray(settings.tol, model.x0.dtype), jnp.int32(settings.max_iter)
@@ -88,7 +93,12 @@ def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settin
     # Printing from a pool would show lanes in the order they are scheduled, and spare lanes too.
     run = loop if loop.verbose else functools.partial(pooled, loop)
     smoothing = jax.tree.map(lambda number: jnp.asarray(number, task.tol.dtype), settings.smoothing)
-    outcome = differentiable(functools.partial(_checked, run), task, smoothing)
+    return differentiable(functools.partial(_checked, run), task, smoothing)
+
+
+def unpacked(problem: Flattened, outcome: Outcome) -> Solution:
+    """An outcome in the user's terms."""
+    model, layout = problem.model, problem.layout
     proof, certificate = outcome.certificate, None
     if proof is not None:
         certificate = Certificate(layout.x.unpack(proof.x), layout.multipliers(model, proof.y))

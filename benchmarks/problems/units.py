@@ -50,7 +50,9 @@ def in_units(problem, units) -> Problem:
     def bound(values):
         if values is None:
             return None
-        return jnp.where(jnp.abs(values) >= INFINITY, jnp.copysign(jnp.inf, values), values / units.x)
+        return jnp.where(
+            jnp.abs(values) >= INFINITY, jnp.copysign(jnp.inf, values), values / units.x
+        )
 
     return Problem(
         function("objective"),

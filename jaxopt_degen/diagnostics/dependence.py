@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxopt_degen.diagnostics.elimination import eliminate
 from jaxopt_degen.diagnostics.local import Local, inverse, norms, scaled
-from jaxopt_degen.diagnostics.refinement import DENSE_SHARE, ERROR_BOUND, factored
-from jaxopt_degen.kkt.precision import KANTOROVICH, irregular
+from jaxopt_degen.diagnostics.refinement import DENSE_SHARE, factored
+from jaxopt_degen.kkt.precision import ERROR_BOUND, KANTOROVICH, irregular
 
 # The most rows of a sparse and of a dense matrix that get a full singular value decomposition.
 _MOST_SPARSE_ROWS = 500
@@ -152,7 +152,7 @@ def _classify(rows: Rows, vectors: np.ndarray, values: np.ndarray) -> Dependence
     roundoff = precision.eps * (factors * at.reach[rows.index]) @ np.abs(vectors)
     offset = np.abs((factors * at.rows[rows.index]) @ vectors) + roundoff
     # The error in x tilts curved rows, but too large an error is no excuse for an angle.
-    tilt = ERROR_BOUND * min(at.residual, precision.zero) * curvature
+    tilt = ERROR_BOUND * min(at.error, precision.zero) * curvature
     exact = values <= precision.zero + np.minimum(tilt, ERROR_BOUND * precision.zero)
     vanishing = ~exact & (values**2 <= KANTOROVICH * curvature * offset)
     null = exact | vanishing

@@ -35,7 +35,7 @@ def examine_solution(
     if report.multipliers_diverge:
         reason = "the conditions on the multipliers and the curvature, as there are no multipliers."
         return replace(report, skipped=(*report.skipped, reason))
-    if refined.at.residual > probe.precision.clear:
+    if refined.at.error > probe.precision.clear:
         reason = "the conditions on the multipliers and the curvature, as x is too inaccurate."
         findings = (*report.findings, advice.INACCURATE)
         return replace(report, findings=findings, skipped=(*report.skipped, reason))

@@ -5,13 +5,15 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
 from jaxopt_degen.kkt import optimality
+from jaxopt_degen.kkt.activity import activity
 from jaxopt_degen.kkt.precision import Precision, irregular
-from jaxopt_degen.kkt.sizes import reference_of
+from jaxopt_degen.kkt.sizes import Sizes, reference_of
 from jaxopt_degen.linalg.matrix import Jacobian
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.model import INFINITY, Point
@@ -54,7 +56,7 @@ class Local:
 
     Attributes:
         jacobian_rate: The derivative of `jacobian` along a direction, by default an irregular one.
-        error: The error that success is a promise about.
+        error: The error that success is a promise about, and `sizes` those that it is relative to.
     """
 
     x: np.ndarray
@@ -65,6 +67,7 @@ class Local:
     hessian: Any
     jacobian_rate: Any
     error: float
+    sizes: Sizes
     is_equality: np.ndarray
     precision: Precision
 
@@ -73,10 +76,10 @@ class Local:
         parts = self.x, self.y, self.gradient, self.rows, self.jacobian.data, self.hessian.data
         return all(np.isfinite(part).all() for part in parts)
 
-    @functools.cached_property
+    @property
     def size(self) -> np.ndarray:
-        """The unit of length for each unknown."""
-        return np.maximum(1.0, np.abs(self.x))
+        """That of each unknown."""
+        return _wide(self.sizes.x)
 
     @functools.cached_property
     def slopes(self) -> np.ndarray:
@@ -89,8 +92,7 @@ class Local:
     @functools.cached_property
     def reach(self) -> np.ndarray:
         """How fast each row changes on the way to its boundary, even if its gradient is 0."""
-        linear = norms(scaled(self.jacobian, columns=self.size))
-        return linear + np.sqrt(self.curvatures * np.abs(self.rows))
+        return _wide(self.sizes.rows) + np.sqrt(self.curvatures * np.abs(self.rows))
 
     @functools.cached_property
     def room(self) -> np.ndarray:
@@ -99,33 +101,28 @@ class Local:
         room = np.where(self.reach > 0, -self.rows * inverse(self.reach), constant)
         return np.where(self.is_equality | (self.rows > -INFINITY), room, np.inf)
 
-    @functools.cached_property
+    @property
     def resistance(self) -> np.ndarray:
         """The force that it takes to move each unknown by its size."""
-        own = np.maximum(np.abs(self.gradient), largest(self.hessian) * self.size)
-        # Nothing may resist an unknown, and then any trace of a multiplier would seem to count.
-        return np.maximum(own, self.precision.clear * own.max()) if own.any() else np.ones_like(own)
+        return _wide(self.sizes.forces)
 
-    @functools.cached_property
+    @property
     def leverage(self) -> np.ndarray:
         """How far a multiplier of 1 on each row would move x."""
-        return largest(scaled(self.jacobian, columns=1 / self.resistance))
+        return 1 / _wide(self.sizes.y)
 
     @property
     def push(self) -> np.ndarray:
         """How far each multiplier moves x."""
         return self.y * self.leverage
 
-    @property
-    def stationarity(self) -> np.ndarray:
-        return self.gradient + self.jacobian.T @ self.y
+    def active(self, error: float) -> np.ndarray:
+        """Which rows are active, if the point is uncertain by this much."""
+        rows, y, error = (np.asarray(v, self.sizes.x.dtype) for v in (self.rows, self.y, error))
+        return np.asarray(_activity(self.is_equality, rows, y, self.sizes, error).active)
 
-    @functools.cached_property
-    def residual(self) -> float:
-        """The natural residual, which estimates the distance to a solution."""
-        forces = np.maximum(self.resistance, abs(self.jacobian).T @ np.abs(self.y))
-        pairs = np.where(self.is_equality, self.room, np.minimum(self.room, self.push))
-        return float(np.abs(np.concatenate([self.stationarity / forces, pairs])).max())
+
+_activity = jax.jit(activity)
 
 
 class Probe:
@@ -150,7 +147,7 @@ class Probe:
         """The model at the nearest point within the bounds."""
         along = irregular(x.size) if along is None else along
         x, y, along = (v.astype(self._dtype) for v in (np.clip(x, *self.box), y, along))
-        at, hessian, jacobian_rate, error = quickly_compiled(_expand, self._tiny)(
+        at, hessian, jacobian_rate, found = quickly_compiled(_expand, self._tiny)(
             self._problem, x, y, along
         )
         jacobian_rate = _stacked(jacobian_rate)
@@ -164,7 +161,8 @@ class Probe:
             _stacked(at.jacobian),
             _compressed(hessian),
             jacobian_rate,
-            float(error),
+            float(found.error),
+            jax.tree.map(np.asarray, found.sizes),
             self.is_equality,
             self.precision,
         )
@@ -202,11 +200,12 @@ def _locate(problem: tuple[Program, list[Array]], solution: tuple[PyTree, PyTree
 def _expand(problem: tuple[Program, list[Array]], x: Array, y: Array, along: Array) -> PyTree:
     model = problem[0](problem[1]).model
     at, rates = jax.jvp(model.evaluate, (x,), (along,))
+    tol = jnp.asarray(optimality.DEFAULT_TOL[x.dtype], x.dtype)
     return (
         at,
         model.hessian(x, y),
         rates.jacobian,
-        optimality.examine(model, reference_of(model)[0], Point(x, y), 1e-8).error,
+        optimality.examine(model, reference_of(model)[0], Point(x, y), tol),
     )
 
 

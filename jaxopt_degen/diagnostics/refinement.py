@@ -16,15 +16,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from jaxopt_degen.diagnostics.local import Local, Probe, inverse, norms, scaled
+from jaxopt_degen.kkt.precision import ERROR_BOUND
 
 # Quadratic convergence needs three steps from any tolerance, and a change of rows a few more.
 _MOST_STEPS = 8
 
 # A residual of this many roundoffs cannot be improved.
 _ROUNDOFFS = 4.0
-
-# The distance to the solution is taken to be at most this many times the residual.
-ERROR_BOUND = 10.0
 
 # LAPACK is quicker than a sparse factorization once this share of the entries is filled.
 DENSE_SHARE = 0.05
@@ -82,20 +80,17 @@ def refine(probe: Probe, given: Local) -> Refined:
     """Refine a solution."""
     precision, best, at = probe.precision, given, given
     for _ in range(_MOST_STEPS):
-        if best.residual <= _ROUNDOFFS * precision.eps:
+        if best.error <= _ROUNDOFFS * precision.eps:
             break
         # With less stabilization, roundoff moves the point along directions where it is not unique.
-        at = probe.at(*step_from(at, float(np.clip(at.residual, np.sqrt(precision.eps), 1.0))))
+        at = probe.at(*step_from(at, float(np.clip(at.error, np.sqrt(precision.eps), 1.0))))
         if not at.is_finite:
             break
-        if at.residual < best.residual:
+        if at.error < best.error:
             best = at
     # What the solver left unresolved may mislead the derivative, so it counts as a tie.
-    blur = precision.touching + ERROR_BOUND * best.residual
-    with np.errstate(invalid="ignore"):
-        moved = np.nan_to_num(np.abs(best.room - given.room), posinf=0.0)
-    near = best.room <= np.minimum(blur + moved, precision.clear)
-    active = np.flatnonzero(near | _pressed(best))
+    blur = precision.touching + ERROR_BOUND * best.error
+    active = np.flatnonzero(best.active(best.error) | given.active(given.error))
     return Refined(best, active, min(blur, precision.clear))
 
 

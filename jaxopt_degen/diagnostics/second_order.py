@@ -9,7 +9,8 @@ from jaxopt_degen.diagnostics.cone import Curvature, on_cone
 from jaxopt_degen.diagnostics.dependence import Dependence, Rows
 from jaxopt_degen.diagnostics.linear import Unsolved, maximize
 from jaxopt_degen.diagnostics.local import Local, Probe, largest, scaled
-from jaxopt_degen.diagnostics.refinement import ERROR_BOUND, refine, step_from
+from jaxopt_degen.diagnostics.refinement import refine, step_from
+from jaxopt_degen.kkt.precision import ERROR_BOUND
 
 # A curvature that vanishes at the solution loses more than half of itself in one Newton step, so
 # this many times its change exceeds it.
@@ -108,7 +109,7 @@ def _noise(probe: Probe, at: Local, beyond: np.ndarray) -> np.ndarray:
     if probe.is_affine:
         return precision.zero * terms
     change = abs(probe.at(beyond, at.y).hessian - at.hessian).sum(axis=1)
-    blur = precision.zero + min(ERROR_BOUND * at.residual, precision.clear)
+    blur = precision.zero + min(ERROR_BOUND * at.error, precision.clear)
     return blur * terms + _VANISHING * np.nan_to_num(change, posinf=0.0)
 
 
@@ -123,4 +124,4 @@ def _leads_to_a_solution(probe: Probe, at: Local, ray: np.ndarray) -> bool:
         return False
     end = refine(probe, start).at
     stayed = np.abs((end.x - at.x) / at.size).max() > stride / 2
-    return bool(stayed and end.residual <= probe.precision.zero * stride / _STRIDE)
+    return bool(stayed and end.error <= probe.precision.zero * stride / _STRIDE)

@@ -16,8 +16,8 @@ import numpy as np
 from jaxopt_degen.diagnostics.dependence import Dependence, Rows
 from jaxopt_degen.diagnostics.local import Probe, is_real, largest, scaled
 from jaxopt_degen.diagnostics.names import path_name
-from jaxopt_degen.diagnostics.refinement import ERROR_BOUND, Newton
-from jaxopt_degen.kkt.precision import irregular
+from jaxopt_degen.diagnostics.refinement import Newton
+from jaxopt_degen.kkt.precision import ERROR_BOUND, irregular
 from jaxopt_degen.model import INFINITY
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.inputs import is_data

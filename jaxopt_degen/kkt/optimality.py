@@ -32,12 +32,14 @@ class Examination:
         error: The backward error, which `success` is a promise about.
         absolute: The error that compares with 1, which a float64 solve reduces too. 0 in float32.
         gap: The absolute duality gap of a float64 QP or LP, which is reduced while that is easy.
+        flat: Whether some unknown meets neither force nor curvature.
         merit: The objective, plus each violation times its multiplier.
     """
 
     error: Array
     absolute: Array
     gap: Array
+    flat: Array
     merit: Array
     at: Evaluation
     sizes: Sizes
@@ -49,7 +51,9 @@ class Examination:
         """
         default = DEFAULT_TOL[np.dtype("float64")]
         explained = self.absolute <= PROMISE / 2 * jnp.maximum(tol, default)
-        return (self.error <= acceptable_error(tol)) & (explained | (self.error <= default / PROMISE))
+        return (self.error <= acceptable_error(tol)) & (
+            explained | (self.error <= default / PROMISE)
+        )
 
 
 def acceptable_error(tol: Array) -> Array:
@@ -131,7 +135,8 @@ def examine(model: Model, reference: Reference, point: Point, tol: Array) -> Exa
     if found.dtype == np.float64:
         absolute, gap = absolute_error(model, at, point.y), jnp.abs(model.duality_gap(point))
     merit = at.objective + jnp.sum(jnp.abs(point.y * violation(model, at.rows)))
-    return Examination(found, absolute, gap, merit, at, sizes)
+    flat = jnp.any((at.gradient == 0) & (hessian.row_norms() == 0))
+    return Examination(found, absolute, gap, flat, merit, at, sizes)
 
 
 def _resolved(

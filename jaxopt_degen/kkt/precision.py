@@ -8,12 +8,20 @@ import numpy as np
 # in Kantorovich's theorem. The ratio is 2 for x^2 and 1.5 for x^3.
 KANTOROVICH = 10.0
 
+# The distance to the solution is taken to be at most this many times the error.
+ERROR_BOUND = 10.0
+
 
 @dataclasses.dataclass(frozen=True)
 class Precision:
     """The thresholds for a problem whose functions are computed with machine precision `eps`."""
 
     eps: float
+
+    @property
+    def roundoff(self) -> float:
+        """A residual this small is what the evaluation of a function leaves."""
+        return self.eps**0.75
 
     @property
     def zero(self) -> float:

@@ -122,7 +122,9 @@ def sizes_at(model: Model, size: Array, at: Evaluation, hessian: Matrix, y: Arra
     matrix, general = jacobian.matrix, jnp.abs(y[: model.constraints])
     own = jnp.abs(at.gradient) + hessian.magnitudes().times(size)
     objective = max_abs(own * size)
-    objective = jnp.where(objective > 0, objective, 1.0)
+    # Without an objective, the only curvature is that of multipliers which are on their way to 0.
+    absent = (objective == 0) | (jnp.all(at.gradient == 0) & jnp.any(general != 0))
+    objective = jnp.where(absent, jnp.maximum(objective, 1.0), objective)
     rows = matrix.times(size)
     carried = jnp.minimum(matrix.transpose_times(general), _LARGEST_MULTIPLIER * objective / size)
     # A multiplier is as large as shows in an equation, or in the objective.
@@ -130,9 +132,7 @@ def sizes_at(model: Model, size: Array, at: Evaluation, hessian: Matrix, y: Arra
     driven = at.gradient != 0
     rates = matrix.times(jnp.where(driven, _reciprocal(own + carried), 0.0))
     natural = _reciprocal(jnp.maximum(rates, rows / objective))
-    forces = own + jnp.where(
-        driven, carried, jnp.maximum(carried, matrix.transpose_times(natural))
-    )
+    forces = own + jnp.where(driven, carried, jnp.maximum(carried, matrix.transpose_times(natural)))
     forces = jnp.where(forces > 0, forces, objective / size)
     blocks = len(jacobian.bounds)
     return Sizes(

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Factors, Method
+from jaxopt_degen.linalg.refinement import MOST_STEPS, refine
 from jaxopt_degen.linalg.saddle import Saddle
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.trees import all_finite, blank, epsilon, irregular, max_abs, record
@@ -41,9 +42,8 @@ _PIVOTING_EXPONENT = 0.25
 _BEFORE, _BETWEEN, _AFTER = 5, 3, 4
 _TERMS = 11
 
-# A solve is refined until its residual is eps to this power, and once more, within these passes.
+# A solve is refined until its residual is eps to this power, and once more.
 _REFINED_EXPONENT = 0.8
-_MOST_PASSES = 10
 
 # Without pivoting, heavy rows blur the Hessian. They are made lighter by this factor at a time
 # until a probe converges in these few passes, to this share of itself at least, or until they are
@@ -114,14 +114,14 @@ def _factor(system: Saddle, right: Array, shift: Array, slack: Array) -> _Stabil
 
 
 def _solve(
-    system: Saddle, stabilized: _Stabilized, right: Array, passes: int = _MOST_PASSES
+    system: Saddle, stabilized: _Stabilized, right: Array, passes: int = MOST_STEPS
 ) -> tuple[Array, Array]:
     """`S right` by refinement, and the relative residual that the last pass started from."""
     scale, (primal, dual) = _hessian_scale(system), system.split(right)
     weights, given = scale * system.weights(stabilized.slack), max_abs(right)
 
-    def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        count, _, dx, dy = carry
+    def correct(solution: Array) -> tuple[Array, Array]:
+        dx, dy = system.split(solution)
         top, bottom = system.times(dx, dy)
         top, bottom = primal - top - stabilized.shift * dx, dual - bottom + stabilized.slack * dy
         # A huge `dy` excuses no residual in the rows, to which it adds next to nothing.
@@ -130,14 +130,10 @@ def _solve(
             max_abs(top) * inverse(jnp.maximum(size, max_abs(dy))), max_abs(bottom) * inverse(size)
         )
         more_dx, more_dy = stabilized.factors.solve(system.jacobian, weights, scale * top, bottom)
-        return count + 1, residual, dx + more_dx, dy + more_dy / scale
+        return jnp.concatenate([more_dx, more_dy / scale]), residual
 
-    _, residual, dx, dy = lax.while_loop(
-        lambda carry: (carry[0] < passes) & (carry[1] > epsilon(right) ** _REFINED_EXPONENT),
-        refine,
-        (jnp.int32(0), jnp.ones_like(given), jnp.zeros_like(primal), jnp.zeros_like(dual)),
-    )
-    return jnp.concatenate([dx, dy]), residual
+    end = refine(correct, jnp.zeros_like(right), epsilon(right) ** _REFINED_EXPONENT, passes)
+    return end.solution, end.error
 
 
 def _heaviest(system: Saddle, right: Array, shift: Array, slack: Array) -> _Stabilized:

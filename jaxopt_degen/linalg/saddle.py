@@ -66,10 +66,10 @@ class Saddle:
             self.symmetric,
         )
 
-    def scales(self, least_curvature: Array | float, least_norms: Array | float = 0.0) -> Scales:
+    def scales(self, least_curvature: Array | float, shares: Array | float = 1.0) -> Scales:
         """Units in which each row has a largest entry of 1, and the curvature is about 1.
 
-        A curvature below `least_curvature`, or a row below `least_norms`, stays that much smaller.
+        A curvature below `least_curvature` stays that much smaller, and each row has its `shares`.
         """
         # The typical curvature, not the largest: one stiff unknown must not hide all the others.
         curvature = self.hessian.row_norms()
@@ -81,7 +81,6 @@ class Saddle:
         norms = matrix.row_norms()
         rows = jnp.where(general, inverse(norms), 0.0)
         _, columns = balance(self.hessian, matrix, objective, rows, self.symmetric)
-        shares = jnp.where(norms > 0, norms / jnp.fmax(norms, least_norms), 1.0)
         rows = shares * inverse(matrix.scaled(columns=columns).row_norms())
         rows = jnp.concatenate([rows, *(1 / columns for _ in self.jacobian.bounds)])
         return Scales(objective, columns, jnp.where(self.kept, rows, 0.0))

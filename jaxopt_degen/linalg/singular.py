@@ -7,10 +7,12 @@ first and checked, and `linalg.pseudoinverse` takes the systems that fail.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Method
 from jaxopt_degen.linalg.pseudoinverse import pseudoinverse
+from jaxopt_degen.linalg.refinement import MOST_STEPS, refine
 from jaxopt_degen.linalg.saddle import Saddle
-from jaxopt_degen.trees import all_finite, epsilon, max_abs, record
+from jaxopt_degen.trees import all_finite, epsilon, max_abs
 
 # Rows are stabilized by eps to this power, which is 1e-7 in float64. Each refinement gains that
 # factor, and the roundoff of eliminating such heavy rows is 50 times smaller still.
@@ -23,26 +25,6 @@ _NONSYMMETRIC_SHIFT_EXPONENT = 1 / 3
 # with up to the second.
 _CONVERGED = 16.0
 _STAGNANT = 200.0
-
-# A system that needs more has nearly dependent rows, and the pseudo-inverse is as quick.
-_MOST_STEPS = 12
-
-
-@record
-class _Refinement:
-    """
-    Attributes:
-        change: The last change of `dy`, or 0 if the residual had vanished.
-        residual: The size of the residual that it came from.
-    """
-
-    dx: Array
-    dy: Array
-    change: Array
-    residual: Array
-    steps: Array
-    going: Array
-    passed: Array
 
 
 def solve_singular(system: Saddle, right: Array, uncertainty: Array, needed: Array) -> Array:
@@ -72,39 +54,22 @@ def _refined(
     matrix = system.hessian.assemble(system.jacobian, weights, method)
     factors = matrix.factor(jnp.asarray(shift, right.dtype))
     primal, dual = system.split(right)
-    given = max_abs(right)
 
-    def refine(last: _Refinement) -> _Refinement:
-        top, bottom = system.times(last.dx, last.dy)
+    def correct(solution: Array) -> tuple[Array, Array]:
+        dx, dy = system.split(solution)
+        top, bottom = system.times(dx, dy)
         top, bottom = primal - top, dual - bottom
-        residual = jnp.maximum(max_abs(top), max_abs(bottom))
-        size = jnp.maximum(given, max_abs(last.dx))
-        converged = residual <= _CONVERGED * eps * jnp.maximum(size, max_abs(last.dy))
-        falling = residual < last.residual / 2
-        explained = ~falling & (residual <= jnp.maximum(_STAGNANT * eps, uncertainty) * size)
-        dx, dy = factors.solve(system.jacobian, weights, top, bottom)
-        return _Refinement(
-            dx=last.dx + dx,
-            dy=last.dy + dy,
-            change=jnp.where(converged, 0.0, dy),
-            # The first solve can leave a residual larger than the right-hand side.
-            residual=jnp.where(last.steps == 0, jnp.inf, residual),
-            steps=last.steps + 1,
-            going=falling & ~converged & (last.steps + 1 < _MOST_STEPS),
-            passed=converged | explained,
-        )
+        size = jnp.maximum(max_abs(right), max_abs(solution))
+        error = jnp.maximum(max_abs(top), max_abs(bottom)) * inverse(size)
+        return jnp.concatenate(factors.solve(system.jacobian, weights, top, bottom)), error
 
-    zeros = jnp.zeros_like(dual)
-    start = _Refinement(
-        dx=jnp.zeros_like(primal),
-        dy=zeros,
-        change=zeros,
-        residual=jnp.full_like(given, jnp.inf),
-        steps=jnp.zeros_like(given),
-        going=needed & factors.ok,
-        passed=jnp.bool_(False),
-    )
-    end = lax.while_loop(lambda last: last.going, refine, start)
+    steps = jnp.where(needed & factors.ok, jnp.int32(MOST_STEPS), 0)
+    end = refine(correct, jnp.zeros_like(right), _CONVERGED * eps, steps)
+    (dx, dy), converged = system.split(end.solution), end.error <= _CONVERGED * eps
+    # A large `dy` excuses no residual that has stopped falling.
+    size = jnp.maximum(max_abs(right), max_abs(dx))
+    allowed = jnp.maximum(_STAGNANT * eps, uncertainty) * size / jnp.maximum(size, max_abs(dy))
     # What dependent rows leave unexplained has pushed `dy` along their null space at every step.
-    result = jnp.concatenate([end.dx, end.dy - end.steps * end.change])
-    return result, end.passed & all_finite(result)
+    drift = jnp.where(converged, 0.0, end.steps.astype(dy.dtype) * system.split(end.correction)[1])
+    result = jnp.concatenate([dx, dy - drift])
+    return result, (converged | (~end.falling & (end.error <= allowed))) & all_finite(result)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxopt_degen.linalg.saddle import Saddle, Scales
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.sensitivity.centring import CONVERGED_EXPONENT, Iterate, newton_step, set_out
-from jaxopt_degen.sensitivity.linearized import BasePoint, active_rows, force
+from jaxopt_degen.sensitivity.linearized import BasePoint, force
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, record, select
 
 # A row is held once its slack over its multiplier is eps to this power: as stiff as an equality.
@@ -76,10 +76,11 @@ def central_point(model: Model, start: tuple[BasePoint, Array], _: None = None) 
         Point(end.x, y_unit * end.y),
         jnp.full_like(base.error, epsilon(x) ** (2 * CONVERGED_EXPONENT)),
         base.solved,
+        base.size,
         end.held,
         jnp.where(end.soft, end.level / scales.objective, 0.0),
     )
-    exact = replace(base, held=active_rows(model, at, hessian, base), gaps=jnp.zeros_like(y))
+    exact = replace(base, gaps=jnp.zeros_like(y))
     return select(end.level > 0, found, exact)
 
 

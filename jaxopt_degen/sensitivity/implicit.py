@@ -21,6 +21,7 @@ from jaxopt_degen.model import Model, Point
 from jaxopt_degen.runtime.batching.blockwise import blockwise
 from jaxopt_degen.sensitivity.central_path import central_point
 from jaxopt_degen.sensitivity.linearized import BasePoint, solve_linearized, solve_transposed
+from jaxopt_degen.sensitivity.multipliers import most_curved
 from jaxopt_degen.solvers.loop import Outcome, Task
 from jaxopt_degen.status import Status
 
@@ -42,9 +43,16 @@ def _solution_jvp(
 ) -> tuple[Outcome, Outcome]:
     (task, smoothing), velocity = primals, tangents[0].model
     outcome = differentiable(solve, task, smoothing)
-    base = BasePoint(outcome.point, outcome.error, outcome.status == Status.SOLVED)
+    # What is left of an inactive row's multiplier can still meet a huge curvature, as a norm's at 0.
+    point = replace(outcome.point, y=jnp.where(outcome.active, outcome.point.y, 0.0))
+    size, solved = lax.stop_gradient(outcome.size), outcome.status == Status.SOLVED
+    base = BasePoint(point, outcome.error, solved, size, outcome.active)
     # The derivative of the Lagrangian: no linear solve, and right even where x has a kink.
     value = _drift(_lagrangian, task.model, velocity, base)
+    if task.model.constraints and task.model.row_count > 1 and not task.model.is_affine:
+        model, frozen = lax.stop_gradient((task.model, base))
+        y, held = blockwise(most_curved)(model, frozen, None)
+        base = replace(base, point=replace(point, y=point.y + (y - frozen.point.y)), held=held)
     if smoothing is not None:
         base = _central(task.model, lax.stop_gradient((base, smoothing)))
     point = _motion(task.model, velocity, base)

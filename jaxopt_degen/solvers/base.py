@@ -28,6 +28,7 @@ class Progress:
             infinity if anything is not finite. The loop examines a point once this is small.
         violation: That of the rows, in the same scaling.
         travelled: Whether `x` has outgrown that scaling.
+        fading: Whether the force on an unknown that is not small is about to underflow.
         shifted: Whether the Hessian needed a shift, so that the step says little about the distance.
         verdict: `RUNNING`, or the failure `Status` that the solver has reached.
         kind: The `StepKind` of the step that led here.
@@ -40,6 +41,7 @@ class Progress:
     distance: Array
     violation: Array
     travelled: Array
+    fading: Array
     shifted: Array
     verdict: Array
     kind: Array
@@ -49,12 +51,15 @@ class Progress:
 
 def observe(model: Model, scaling: Scaling, point: Point, at: Evaluation) -> Progress:
     """The progress at a point of the scaled model, before any step or verdict."""
+    limits, extent = jnp.finfo(point.x.dtype), jnp.abs(point.x) * (1 / scaling.sizes.x)
+    least = float(limits.tiny) / float(limits.eps) ** 2 * scaling.objective * scaling.columns
     return Progress(
         point=scaling.to_user(point.x, point.y),
         value=at.objective / scaling.objective,
         distance=natural_residual(model, at, point.y, scaling.sizes),
         violation=max_abs(violation(model, at.rows)),
-        travelled=max_abs(point.x * (1 / scaling.sizes.x)) > STALE,
+        travelled=max_abs(extent) > STALE,
+        fading=jnp.any((at.gradient != 0) & (jnp.abs(at.gradient) < least) & (extent >= 1)),
         shifted=jnp.bool_(False),
         verdict=jnp.int32(RUNNING),
         kind=jnp.int32(StepKind.NONE),

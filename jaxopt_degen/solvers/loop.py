@@ -10,7 +10,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.kkt.optimality import acceptable_error, Examination, examine
+from jaxopt_degen.kkt.activity import activity
+from jaxopt_degen.kkt.optimality import Examination, acceptable_error, examine
 from jaxopt_degen.kkt.scaling import K, choose_scaling
 from jaxopt_degen.kkt.sizes import Reference, reference_of
 from jaxopt_degen.model import Model, Point
@@ -49,12 +50,14 @@ class Outcome:
 
     Attributes:
         size: That of each unknown at the point.
+        active: Which rows are active there.
     """
 
     point: Point
     value: Array
     error: Array
     size: Array
+    active: Array
     status: Array
     iterations: Array
     history: History | None
@@ -87,6 +90,7 @@ class Run:
         remaining: The last step, shrunk by as much as it has cut the distance.
         ready: Whether the last point seems to be a solution.
         fine: Whether one has seemed so and was not, so that the scaling has to resolve more.
+        faded: Whether a force has nearly underflowed, so that a force of 0 proves nothing.
         due: Whether the last point awaits its examination.
     """
 
@@ -98,6 +102,7 @@ class Run:
     remaining: Array
     ready: Array
     fine: Array
+    faded: Array
     due: Array
 
 
@@ -147,13 +152,20 @@ class Loop:
         counts = jnp.int32(RUNNING), jnp.int32(0)
         history = self._blank(task)
         outcome = Outcome(
-            first.point, first.value, infinity, reference.x, *counts, history, first.certificate
+            first.point,
+            first.value,
+            infinity,
+            reference.x,
+            model.is_equality,
+            *counts,
+            history,
+            first.certificate,
         )
         standing = _Standing(infinity, no, infinity, infinity, Stall.start(infinity))
         # An earlier solve may have ended at a warm start, at any distance that it found acceptable.
         warm = task.warm_start is not None
         ready = first.distance <= (_near(task.tol) if warm else 0.0)
-        run = Run(state, reference, outcome, standing, first, 0 * reference.x, ready, no, no)
+        run = Run(state, reference, outcome, standing, first, 0 * reference.x, ready, no, no, no)
         return replace(run, due=self._is_due(task, run))
 
     def _step(self, task: Task, run: Run) -> Run:
@@ -168,6 +180,7 @@ class Loop:
             outcome=replace(run.outcome, iterations=run.outcome.iterations + 1),
             candidate=select(_is_better(task, now, best), now, best),
             remaining=jnp.where(cut > 0, cut, 0.0) * (now.point.x - before.point.x),
+            faded=run.faded | now.fading,
             ready=run.standing.acceptable | slow | (now.distance <= _READY * task.tol),
         )
         return replace(following, due=self._is_due(task, following))
@@ -277,14 +290,19 @@ def _judged(
     # A small backward error leaves an ill-conditioned solution far away. The steps show how far.
     stalled = run.state.progress.verdict != RUNNING
     left = jnp.where(stalled, 0.0, max_abs(run.remaining / found.sizes.x))
-    measure = jnp.maximum(
-        jnp.maximum(found.error, found.absolute), jnp.maximum(left, found.gap) / PROMISE
-    )
+    # At the backward error of roundoff, no step can reduce an absolute one.
+    absolute = jnp.maximum(found.absolute, found.gap / PROMISE)
+    absolute = jnp.where(found.error > PROMISE * tol**2, absolute, 0.0)
+    measure = jnp.maximum(jnp.maximum(found.error, absolute), left / PROMISE)
     roundoff = epsilon(tol) * (PROMISE * jnp.abs(found.merit) + tol * found.sizes.objective)
     descends = (found.merit + roundoff < old.last) & ((left > PROMISE * tol) | shown.shifted)
     descends &= ~stalled
-    settled = (left <= jnp.sqrt(tol)) & ~(descends & shown.shifted)
-    acceptable = found.is_acceptable(tol) & settled
+    # Where the solution is not unique, x may drift without any effect on the objective.
+    level = jnp.abs(found.merit - old.last) <= roundoff + epsilon(tol) * found.sizes.objective
+    settled = ((left <= jnp.sqrt(tol)) | (level & task.model.is_minimization)) & ~(
+        descends & shown.shifted
+    )
+    acceptable = found.is_acceptable(tol) & settled & ~(run.faded & found.flat)
     lower = descends & (found.merit < old.merit)
     nearer = measure < old.measure
     both_far = jnp.minimum(found.error, best.error) > _near(tol)
@@ -293,8 +311,14 @@ def _judged(
         acceptable & (nearer | lower),
         acceptable | jnp.where(both_far, ending, nearer) | (ending & (best.error > _near(tol))),
     )
+    rows = activity(task.model.is_equality, found.at.rows, shown.point.y, found.sizes, found.error)
     latest = replace(
-        best, point=shown.point, value=shown.value, error=found.error, size=found.sizes.x
+        best,
+        point=shown.point,
+        value=shown.value,
+        error=found.error,
+        size=found.sizes.x,
+        active=rows.active,
     )
     return select(better, latest, best), _Standing(
         measure=jnp.where(better, measure, old.measure),

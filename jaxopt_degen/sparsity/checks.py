@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.status import PROMISE
-from jaxopt_degen.trees import epsilon, max_abs
+from jaxopt_degen.trees import epsilon
 
 # Two ways to compute a derivative agree to eps to this power of its terms, cancellation included.
 _AGREEMENT_EXPONENT = 0.5

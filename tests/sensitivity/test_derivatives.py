@@ -12,8 +12,8 @@ import jaxopt_degen as jd
 from benchmarks.derivative_accuracy import parallel_jacobians, planted_errors
 from benchmarks.problems.parallel import draw_parallel, parallel_error
 from benchmarks.problems.planted import planted
-from benchmarks.problems.sweeps import hs71
-from tests.support import HS71_PARAMS, close, squared_distance
+from benchmarks.problems.sweeps import BALLS_NORMALS, SWEEPS, balls, hs71
+from tests.support import HS71_PARAMS, close, each_nlp_solver, squared_distance
 
 
 def _hs71_outputs(p):
@@ -261,3 +261,28 @@ def test_reverse_mode_passes_through_functions_that_have_no_forward_mode():
         return jd.solve(jd.NLP(lambda x: square(x - 3 * p), 0.0, ineq=lambda x: square(x) - p)).x
 
     close(jax.grad(solved)(4.0), 0.25)
+
+
+@pytest.mark.parametrize(("dtype", "atol"), [("float64", 1e-6), ("float32", 1e-3)])
+def test_the_jacobian_is_true_where_x_slides_along_balls_that_touch(dtype, atol):
+    params = SWEEPS["balls"].params(16)
+    with jax.enable_x64(dtype == "float64"):
+        jacobian = jax.jacrev(lambda p: jd.solve(balls(p).nlp()).x)
+        found = jax.jit(jax.vmap(jacobian))(params)
+    totals = np.sum(params @ BALLS_NORMALS.T, axis=1)
+    projection = np.eye(12) - BALLS_NORMALS.T @ BALLS_NORMALS
+    close(found, projection / (1 + totals[:, None, None]), atol)
+
+
+@each_nlp_solver
+def test_x_slides_along_the_smaller_of_two_circles_to_second_order(solver):
+    def solved(tilt):
+        def circles(z):
+            return (z[0] - np.array([2, 4])) ** 2 + z[1] ** 2 - np.array([4, 16])
+
+        return jd.solve(jd.NLP(lambda z: z[0] + tilt * z[1], np.ones(2), ineq=circles), solver).x
+
+    # On that circle, x = (2, 0) - 2 (1, tilt) / sqrt(1 + tilt^2).
+    first, second = jax.jit(lambda: jax.jvp(jax.jacfwd(solved), (0.0,), (1.0,)))()
+    close(first, [0, -2], 1e-6)
+    close(second, [2, 0], 1e-6)

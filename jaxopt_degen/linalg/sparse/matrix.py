@@ -7,9 +7,11 @@ That leaves `[[H, J'], [J, -I]]`, in which a weight of 0 is no special case.
 from __future__ import annotations
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Assembled, Jacobian, Method
+from jaxopt_degen.linalg.refinement import refine
 from jaxopt_degen.linalg.sparse import operations
 from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
 from jaxopt_degen.linalg.sparse.pattern import Pattern
@@ -22,9 +24,6 @@ _FLOOR_EXPONENT = 0.5
 # A pivot also stays this many roundoffs above the weight of its rows, so that their stabilization
 # survives. Taking those rows first would blur it by as much.
 _FLOOR_ROUNDOFFS = 4.0
-
-# Refinement undoes the floors. It stops here, or when a correction is no longer half the last.
-_MOST_REFINEMENTS = 20
 
 
 @record
@@ -178,13 +177,9 @@ class _Factors:
         def size(vector: Array) -> Array:
             return jnp.maximum(max_abs(vector[:n]), max_abs(roots * vector[n:]))
 
-        def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            result, last, count = carry
-            step = correction(result)
-            change = size(step)
-            going = (change < last / 2) & (change > epsilon(step) ** _FLOOR_EXPONENT * size(result))
-            count = jnp.where(going, count + 1, _MOST_REFINEMENTS)
-            return jnp.where(change < last, result + step, result), change, count
+        def correct(solution: Array) -> tuple[Array, Array]:
+            step = correction(solution)
+            return step, size(step) * inverse(size(result))
 
-        start = result, jnp.array(jnp.inf, result.dtype), jnp.int32(0)
-        return lax.while_loop(lambda carry: carry[2] < _MOST_REFINEMENTS, refine, start)[0]
+        end = refine(correct, result, epsilon(result) ** _FLOOR_EXPONENT)
+        return jnp.where(end.falling, end.solution, end.solution - end.correction)

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_degen.kkt.activity import activity
 from jaxopt_degen.kkt.precision import KANTOROVICH, Precision, irregular
+from jaxopt_degen.kkt.sizes import sizes_at
 from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
@@ -26,7 +28,6 @@ from jaxopt_degen.problems.layout import Layout, ravel
 from jaxopt_degen.problems.lcp import LCP
 from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.solve import solve
-from jaxopt_degen.status import Status
 from jaxopt_degen.trees import epsilon, max_abs, record
 
 # Multipliers whose forces exceed the gradient by eps to this power have diverged.
@@ -70,6 +71,7 @@ class Cone:
 
     model: Model
     x: Array
+    size: Array
     gradient: Array
     jacobian: Jacobian
     factors: Array
@@ -81,8 +83,8 @@ class Cone:
     has_multipliers: Array
 
     @staticmethod
-    def at(model: Model, x: Array, y: Array, error: Array) -> "Cone":
-        precision, size = Precision(epsilon(x)), jnp.maximum(1.0, jnp.abs(x))
+    def at(model: Model, x: Array, y: Array, size: Array, error: Array) -> "Cone":
+        precision, hessian = Precision(epsilon(x)), model.hessian(x, y)
         at, rates = jax.jvp(model.evaluate, (x,), (irregular(x.size).astype(x.dtype),))
         rows, is_equality = all_rows(model, x), np.arange(y.size) < model.equalities
         slopes = at.jacobian.row_norms()
@@ -90,21 +92,12 @@ class Cone:
         present = is_equality | (rows > -INFINITY)
         rows = jnp.where(present, rows, 0.0)
         second_order = curvatures * jnp.abs(rows)
-        reach = at.jacobian.scaled(jnp.ones_like(y), size).row_norms() + jnp.sqrt(second_order)
-        room = jnp.where((reach == 0) & (rows < 0), jnp.inf, -rows * inverse(reach))
-        own = jnp.maximum(jnp.abs(at.gradient), model.hessian(x, y).row_norms() * size)
-        # Nothing may resist an unknown, and then any trace of a multiplier would seem to count.
-        resistance = jnp.maximum(own, precision.clear * max_abs(own))
-        push = at.jacobian.scaled(y, inverse(resistance)).row_norms()
-        unresolved = max_abs(jnp.where(present & ~is_equality, jnp.minimum(room, push), 0.0))
-        error = jnp.maximum(jnp.maximum(error, unresolved), precision.eps)
-        # The root of the error exceeds what it leaves of a slack or a multiplier that should be 0.
-        blur = jnp.minimum(jnp.sqrt(error), precision.clear)
-        active = ((room <= blur) | is_equality) & present
+        sizes, error = sizes_at(model, size, at, hessian, y), jnp.maximum(error, precision.eps)
+        found = activity(is_equality, jnp.where(present, rows, -jnp.inf), y, sizes, error)
+        active, counts = found.active, found.strong
         flat = (slopes <= jnp.maximum(error, precision.touching) * curvatures) | (
             slopes**2 <= KANTOROVICH * second_order
         )
-        counts = is_equality | (active & (push > blur))
         y, faint = jnp.where(counts, y, 0.0), jnp.where(active & ~counts & ~flat, y, 0.0)
 
         force = max_abs(jnp.maximum(jnp.abs(at.gradient), jnp.abs(rates.gradient) * size))
@@ -114,6 +107,7 @@ class Cone:
         return Cone(
             model=model,
             x=x,
+            size=size,
             gradient=at.gradient,
             jacobian=at.jacobian.scaled(jnp.where(flat, 0.0, factors)),
             factors=factors,
@@ -167,9 +161,7 @@ class Cone:
         found = solution.multipliers
         general = jnp.where(held[:m], found.eq, jnp.pad(found.ineq, (model.equalities, 0)))
         y = all_multipliers(model, replace(found, eq=general, ineq=None))
-        # The solver's error is absolute in the rows, whose roundoff grows with the solution.
-        close = solution.residual <= tol * max_abs(solution.x)
-        return solution.x, y, solution.success | ((solution.status == Status.STALLED) & close)
+        return solution.x, y, solution.success
 
     def _box(self, problem: "Affine", tol: Array) -> tuple[Array | None, Array | None]:
         """The bounds on the step. A bound that is held is one from both sides."""

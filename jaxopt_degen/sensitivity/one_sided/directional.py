@@ -18,7 +18,7 @@ from jaxopt_degen.runtime.tracing.program import Program
 from jaxopt_degen.sensitivity.one_sided.cone import Cone, all_multipliers
 from jaxopt_degen.sensitivity.one_sided.ralph_dempe import one_sided
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
-from jaxopt_degen.solve import solve_one
+from jaxopt_degen.solve import solve_flattened, unpacked
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.status import Status
 from jaxopt_degen.trees import PyTree, max_abs
@@ -135,7 +135,9 @@ def _derivative(
     warm_start: PyTree,
     settings: Settings,
 ) -> PyTree:
-    solution, problem = solve_one(build, param, warm_start, settings), build(param)
+    problem = build(param)
+    outcome = solve_flattened(problem, warm_start, settings)
+    solution = unpacked(problem, outcome)
     model, dtype = problem.model, problem.model.x0.dtype
     leaves, structure = jax.tree.flatten(param)
     pairs = [
@@ -153,7 +155,7 @@ def _derivative(
     stalled = (solution.status == Status.STALLED) | (solution.status == Status.MAX_ITER)
     accurate = solution.residual <= float(jnp.finfo(dtype).eps) ** _ACCEPTED_EXPONENT
     y = all_multipliers(model, solution.multipliers)
-    cone = Cone.at(model, ravel(solution.x, dtype), y, solution.residual)
+    cone = Cone.at(model, outcome.point.x, y, outcome.size, outcome.error)
     slope, found = one_sided(
         model_at, cone, parameter_speed, solution.success | (stalled & accurate)
     )

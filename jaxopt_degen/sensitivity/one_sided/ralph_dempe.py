@@ -24,6 +24,7 @@ from jaxopt_degen.kkt.precision import Precision, irregular
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.model import Model
 from jaxopt_degen.sensitivity.one_sided.cone import Affine, Cone, all_rows
+from jaxopt_degen.status import PROMISE
 from jaxopt_degen.trees import epsilon, max_abs, record, select
 
 # Two changes of multiplier take eleven turns. More are a sign of a cycle.
@@ -32,9 +33,6 @@ _MOST_TURNS = 14
 # The linear program gets a proximal term of eps to this power. Without one, rows that are dependent
 # only to roundoff would make it unbounded. A second turn from the first one's solution removes it.
 _PROXIMAL_EXPONENT = 0.4
-
-# What a solve leaves undecided is this many times its tolerance, which is what success promises.
-_PROMISE = 100.0
 
 # A force in the linear program counts if it is this many times the noise.
 _MARGIN = 10.0
@@ -118,7 +116,7 @@ def one_sided(
 
     drift = of_active(rate(lambda t: all_rows(model_at(t), x))(zero))
     least_speed = jnp.maximum(max_abs(drift), _LEAST_SPEED * parameter_speed)
-    force, stiffness = max_abs(cone.y), max_abs(cone.gradient / jnp.maximum(1.0, jnp.abs(x)))
+    force, stiffness = max_abs(cone.y), max_abs(cone.gradient / cone.size)
     slope = -cone.jacobian.transpose_times(cone.y + cone.faint) * inverse(force)
 
     def turn(search: _Search) -> _Search:
@@ -153,7 +151,7 @@ def one_sided(
         )
         problem = select(linear | tie, auxiliary, quadratic)
         # Second derivatives inherit the error of `d`.
-        own_tol = jnp.where(search.tied & (linear | tie), _PROMISE * tol, tol)
+        own_tol = jnp.where(search.tied & (linear | tie), PROMISE * tol, tol)
         own_tol = jnp.minimum(own_tol, precision.eps**0.5)
         d, multipliers, solved = cone.solve(problem, own_tol)
         slack = -(cone.jacobian.times(d) + problem.offsets)
@@ -219,7 +217,7 @@ def one_sided(
         nudged=zero,
     )
     end = lax.while_loop(lambda s: (s.stage < Stage.DONE) & (s.turns < _MOST_TURNS), turn, start)
-    driven = max_abs(end.d) <= _PROMISE * least_speed
+    driven = max_abs(end.d) <= PROMISE * least_speed
     return end.d, (end.stage == Stage.DONE) & (driven | _is_resolved(cone, end))
 
 

@@ -134,7 +134,15 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
     unit = (state.watchdog.on | (before < state.watchdog.gate)) & ~state.restoration.on & ~escaping
 
     proposal = steps.propose(problem, state, unit, tol)
-    found = search(problem, left, proposal.path, state.filter, state.restoration.penalty, unit, proposal.shift > 0)
+    found = search(
+        problem,
+        left,
+        proposal.path,
+        state.filter,
+        state.restoration.penalty,
+        unit,
+        proposal.shift > 0,
+    )
     nearby = aside(model, columns * left.x, columns * problem.sizes.x)
     restart = jnp.where(state.recovery.diverged, state.start.x, nearby) / columns
     found = replace(found, x=jnp.where(escaping, restart, found.x))
@@ -195,7 +203,12 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
     shown = replace(progress, point=far.point, value=far.value)
     progress = select(verdict == Status.UNBOUNDED, shown, progress)
     travelled = progress.travelled | (escaping & recovery.diverged)
-    return replace(state, progress=replace(progress, verdict=verdict, travelled=travelled, shifted=proposal.shift > 0))
+    return replace(
+        state,
+        progress=replace(
+            progress, verdict=verdict, travelled=travelled, shifted=proposal.shift > 0
+        ),
+    )
 
 
 def _is_jammed(model: Model, left: Iterate, reached: Iterate, share: Array, tol: Array) -> Array:

@@ -122,7 +122,13 @@ class _Trial:
 
 
 def search(
-    problem: Scaled, start: Iterate, path: Path, filter: Filter, penalty: Array, unit: Array, shifted: Array
+    problem: Scaled,
+    start: Iterate,
+    path: Path,
+    filter: Filter,
+    penalty: Array,
+    unit: Array,
+    shifted: Array,
 ) -> SearchResult:
     """Backtrack along `path` to an acceptable point.
 
@@ -210,7 +216,9 @@ def search(
         return _Trial(*following, accepted, by_descent, trial.count + 1)
 
     straight = jnp.zeros_like(dx), jnp.zeros_like(ds)
-    first = _Trial(jnp.where(unit, jnp.minimum(1.0, reach), longest), straight, unit, unit, jnp.int32(0))
+    first = _Trial(
+        jnp.where(unit, jnp.minimum(1.0, reach), longest), straight, unit, unit, jnp.int32(0)
+    )
     last = lax.while_loop(lambda t: ~t.accepted & (t.length > shortest), attempt, first)
     x, slack = select(last.accepted, point(last.length, last.correction), (start.x, start.slack))
     remember = ~restoring & ~(last.accepted & last.by_descent)

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.kkt.scaling import K
 from jaxopt_degen.linalg.matrix import Assembled, Factors
 from jaxopt_degen.trees import blank, record
-from jaxopt_degen.kkt.scaling import K
 
 # The schedule of Wachter and Biegler: start small, or from a third of the last shift that was
 # needed, and grow quickly.

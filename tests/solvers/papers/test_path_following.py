@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_degen as jd
 from benchmarks.problems.complementarity import planted_lcp, planted_operator
+from jaxopt_degen.kkt.sizes import reference_of
 from jaxopt_degen.solvers.papers import lcp_path_following as lcp
 from jaxopt_degen.solvers.papers import vi_path_following as vi
 
@@ -28,7 +29,7 @@ def _states(solver, model):
     def step(state, _):
         return solver._step(model, state, tol), state
 
-    return jax.lax.scan(step, solver._init(model, None, tol), length=100)[1]
+    return jax.lax.scan(step, solver._init(model, *reference_of(model), None), length=100)[1]
 
 
 class Path:
@@ -36,7 +37,7 @@ class Path:
 
     def __init__(self, problem, solver):
         states = jax.device_get(_states(solver, problem._flatten()[0]))
-        units, paired = states.setup.units, states.setup.paired[0]
+        units, paired = states.setup.scaling, states.setup.paired[0]
         y = states.iterate.y * units.rows / units.objective[:, None]
         slack = (states.iterate.slack / units.rows)[:, paired]
         mu = np.mean(slack * y[:, paired], axis=1)
