@@ -21,7 +21,7 @@ from jax import Array
 
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
 from jaxopt_degen.linalg.sparse.analysis import Analysis
-from jaxopt_degen.trees import epsilon, record, static
+from jaxopt_degen.trees import epsilon, irregular, record, static
 
 # Modelling languages write 1e20 for infinity. A tenth of it allows for rounding to float32.
 INFINITY = 1e19
@@ -31,6 +31,9 @@ _TINY_ENTRIES = 400
 
 # A point that is to be inside a bound is so by at least this many roundoffs.
 _ROUNDOFFS = 4.0
+
+# A point aside is up to this share of each size away.
+_ASIDE = 0.3
 
 
 @record
@@ -204,3 +207,9 @@ class Model(abc.ABC):
         margin = jnp.maximum(margin, _ROUNDOFFS * epsilon(x) * jnp.abs(self.clip(x)))
         margin = jnp.where(jnp.isfinite(margin), jnp.minimum(margin, (ub - lb) / 2), 0.0)
         return jnp.clip(x, lb + margin, ub - margin)
+
+    def aside(self, x: Array, size: Array) -> Array:
+        """A point some way from `x`, within the bounds, in a direction with no symmetry."""
+        lb, ub = self.box
+        moved = x + _ASIDE * irregular(x) * jnp.maximum(size, jnp.abs(x))
+        return jnp.clip(moved, (x + lb) / 2, (x + ub) / 2)

@@ -243,7 +243,9 @@ def test_disjoint_discs_are_infeasible(solver):
 
     solution = jd.solve(jd.NLP(lambda v: v[1], np.ones(2), ineq=discs), solver)
     assert solution.status == jd.Status.INFEASIBLE
-    close(solution.x, [1.5, 0], 1e-2)
+    # Where in the gap the violation is least depends on the weights of the rows.
+    assert 1 < solution.x[0] < 2
+    close(solution.x[1], 0, 1e-2)
 
 
 @each_nlp_solver

@@ -14,6 +14,7 @@ import pytest
 import jaxopt_degen as jd
 from benchmarks.judge import nlp_error
 from benchmarks.problems.sweeps import hs71
+from benchmarks.problems.units import Units, in_units
 from jaxopt_degen.runtime.tracing import executables
 from tests.support import (
     HS71_PARAMS,
@@ -27,18 +28,20 @@ from tests.support import (
 
 
 @each_nlp_solver
-def test_hs71_has_its_published_solution_and_the_residual_that_a_judge_finds(solver):
+def test_hs71_has_its_published_solution_and_a_residual_that_has_no_units(solver):
     solution = jd.solve(hs71(HS71_PARAMS).nlp(), solver)
     assert solution.status == jd.Status.SOLVED
     close(solution.x, HS71_X, 1e-6)
     close(solution.value, HS71_VALUE, 1e-6)
     error = nlp_error(hs71(HS71_PARAMS), solution.x, solution.multipliers)
     assert error <= 1e-8
-    close(solution.residual, error, 1e-13)
-    # At the solution both may be roundoff, and then they agree whatever they measure.
-    early = jd.solve(hs71(HS71_PARAMS).nlp(), solver, max_iter=2)
-    assert early.residual > 1e-6
-    close(early.residual, nlp_error(hs71(HS71_PARAMS), early.x, early.multipliers), 1e-12)
+    assert solution.residual <= 1e-8
+    plain, early = hs71(HS71_PARAMS), []
+    for exponents in ((np.zeros(4), 0, 0, 0), (np.array([9, -9, 4, 0]), 20, -7, 5)):
+        units = Units(*(np.asarray(2.0**exponent) for exponent in exponents))
+        early.append(jd.solve(in_units(plain, units).nlp(), solver, max_iter=2).residual)
+    assert early[0] > 1e-6
+    close(early[0], early[1], 1e-12)
 
 
 @each_nlp_solver

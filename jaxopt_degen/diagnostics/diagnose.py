@@ -78,7 +78,7 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
     with np.errstate(all="ignore"):
         at = probe.at(probe.start.x, probe.start.y)
         limit = max(_MISMATCH * float(solution.residual), probe.precision.clear)
-        if status == Status.SOLVED and not at.error <= limit:
+        if status == Status.SOLVED and not min(at.error, at.absolute_error) <= limit:
             raise ValueError(
                 f"solution does not solve this problem: its error here is {at.error:.1e}. Give "
                 "the problem with the same data that it was solved with."

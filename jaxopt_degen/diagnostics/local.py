@@ -67,6 +67,7 @@ class Local:
     hessian: Any
     jacobian_rate: Any
     error: float
+    absolute_error: float
     sizes: Sizes
     is_equality: np.ndarray
     precision: Precision
@@ -162,6 +163,7 @@ class Probe:
             _compressed(hessian),
             jacobian_rate,
             float(found.error),
+            float(found.absolute),
             jax.tree.map(np.asarray, found.sizes),
             self.is_equality,
             self.precision,
@@ -201,12 +203,9 @@ def _expand(problem: tuple[Program, list[Array]], x: Array, y: Array, along: Arr
     model = problem[0](problem[1]).model
     at, rates = jax.jvp(model.evaluate, (x,), (along,))
     tol = jnp.asarray(optimality.DEFAULT_TOL[x.dtype], x.dtype)
-    return (
-        at,
-        model.hessian(x, y),
-        rates.jacobian,
-        optimality.examine(model, reference_of(model)[0], Point(x, y), tol),
-    )
+    found = optimality.examine(model, reference_of(model)[0], Point(x, y), tol)
+    found = dataclasses.replace(found, absolute=optimality.absolute_error(model, at, y))
+    return at, model.hessian(x, y), rates.jacobian, found
 
 
 def _drift(problem: PyTree, x: Array, along: Array, tangents: list[Array | None]) -> PyTree:

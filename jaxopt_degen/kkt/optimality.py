@@ -1,5 +1,8 @@
 """What "solved" means: a small backward error, with each residual over the size of its terms."""
 
+from dataclasses import replace
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -114,7 +117,10 @@ def examine(model: Model, reference: Reference, point: Point, tol: Array) -> Exa
     at, hessian = model.evaluate(point.x), model.hessian(point.x, point.y)
 
     def measure(reference: Reference) -> tuple[Array, Sizes]:
-        sizes = sizes_at(model, size_of_x(reference, at, hessian, point), at, hessian, point.y)
+        size, curvature = size_of_x(reference, at, hessian, point), None
+        if model.constraints and not model.is_affine:
+            curvature = _curvature(model, point.x, irregular(size) * size)
+        sizes = sizes_at(model, size, at, hessian, point.y, curvature)
         return error(model, at, point.y, sizes), sizes
 
     def attempt(
@@ -139,6 +145,11 @@ def examine(model: Model, reference: Reference, point: Point, tol: Array) -> Exa
     return Examination(found, absolute, gap, flat, merit, at, sizes)
 
 
+@jax.jit
+def _curvature(model: Model, x: Array, direction: Array) -> Array:
+    return jax.jvp(model.operator, (x,), (direction,))[1]
+
+
 def _resolved(
     model: Model, reference: Reference, at: Evaluation, hessian: Matrix, point: Point, size: Array
 ) -> Reference:
@@ -149,12 +160,12 @@ def _resolved(
     x = model.clip(point.x + _PROBE * irregular(size) * size)
     dx, before = x - point.x, at.stationarity(point.y)
 
-    def misses(change: Array, matrix: Matrix) -> Array:
-        terms = matrix.magnitudes().times(jnp.abs(dx))
-        return jnp.abs(change - matrix.times(dx)) > _MISSED * terms
+    def is_noise(start: Array, residual: Array, change: Array, matrix: Any) -> Array:
+        misses = jnp.abs(change - matrix.times(dx)) > _MISSED * matrix.magnitudes().times(
+            jnp.abs(dx)
+        )
+        return misses & (jnp.abs(residual) <= _ROUNDOFFS * epsilon(dx) * start)
 
-    forces = misses(model.stationarity(x, point.y) - before, hessian)
-    rows = misses(model.values(x)[1] - at.rows, at.jacobian)  # type: ignore[arg-type]
-    return Reference(
-        reference.x, reference.forces & ~forces, reference.rows & ~(rows & ~model.is_bound)
-    )
+    forces = is_noise(reference.forces, before, model.stationarity(x, point.y) - before, hessian)
+    rows = is_noise(reference.rows, at.rows, model.values(x)[1] - at.rows, at.jacobian)
+    return replace(reference, pulled=reference.pulled & ~forces, offset=reference.offset & ~rows)

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.kkt.sizes import Sizes
+from jaxopt_degen.kkt.sizes import Reference, Sizes
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.trees import max_abs, power_of_two, record
 
-K = lambda n, d: float(os.environ.get(n, d))
-GRADIENT = K("GRAD", 10)
-ROW = K("ROW", 4)
-_CURVATURE = K("KAPPA", 0.03)
-COARSE = K("COARSE", 1)
+# The size of the scaled gradient. Near a minimum, a share of the curvature stands in for it.
+GRADIENT = 4.0
+_CURVATURE = 0.03
+
+# No scaled size is less than this, so that squares of them can be held.
+_FINEST = 1e-10
 
 # A scaling is stale once a factor is this far from what it would be now.
-STALE = K("STALE", 30)
+STALE = 30.0
 
 
 @record
@@ -77,21 +77,27 @@ def unit_scaling(model: Model) -> Scaling:
 
 
 @jax.jit
-def choose_scaling(model: Model, at: Evaluation, sizes: Sizes, fine: Array | bool) -> Scaling:
+def choose_scaling(
+    model: Model, reference: Reference, at: Evaluation, sizes: Sizes, fine: Array | bool
+) -> Scaling:
     """The scaling at a point with these sizes.
 
     Args:
         fine: Whether to resolve what is small beside the objective. An unknown's unit is then the
             geometric mean of its size and of the change that would matter to the objective.
     """
-    slope = jnp.maximum(max_abs(at.gradient * sizes.x), _CURVATURE * sizes.objective)
+    size = jnp.where(fine, sizes.x, jnp.maximum(sizes.x, reference.x))
+    slope = jnp.maximum(max_abs(at.gradient * size), _CURVATURE * sizes.objective)
     objective = power_of_two(GRADIENT / slope)
-    least = jnp.where(fine, 1e-10, jnp.full_like(slope, COARSE))
-    share = jnp.clip(jnp.sqrt(sizes.x * sizes.forces * objective), least, 1.0)
-    columns = power_of_two(sizes.x / share)
-    general, _ = at.jacobian.split(jnp.abs(at.rows))
-    norms = at.jacobian.matrix.scaled(columns=columns).row_norms()
-    rows = power_of_two(ROW * inverse(jnp.where(norms > 0, norms, general)))
+    least = jnp.where(fine, _FINEST, jnp.ones_like(slope))
+    columns = power_of_two(size / jnp.clip(jnp.sqrt(size * sizes.forces * objective), least, 1.0))
+    matrix, m = at.jacobian.matrix, model.constraints
+    # A gradient that vanishes at the solution, as that of `u v` does, must not be scaled up.
+    magnitudes = matrix.magnitudes()
+    shrunk = jnp.minimum(magnitudes.times(size) * inverse(magnitudes.times(reference.x)), 1.0)
+    floor = jnp.where(fine & reference.offset[:m], 0.0, reference.rows[:m] * shrunk**2 / 2)
+    norms = jnp.maximum(matrix.scaled(columns=columns).row_norms(), floor)
+    rows = power_of_two(inverse(jnp.where(norms > 0, norms, jnp.abs(at.rows[:m]))))
     rows = jnp.concatenate([rows, *(1 / columns for _ in at.jacobian.bounds)])
     present = model.is_equality | model.is_inequality(at.rows)
     rows = jnp.where(present | model.is_bound, rows, 1.0)

@@ -10,15 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import INFINITY, Evaluation, Model, Point
-from jaxopt_degen.trees import max_abs, record
+from jaxopt_degen.trees import magnitude, max_abs, record
 
 # A number this small in a start or a constant term is a rounded 0, such as cos(pi / 2).
 _ROUNDED_ZERO = 1e-12
 
-# A start that is this far below what the data suggest says nothing about its unknown's size.
-_SMALL_START = float(__import__("os").environ.get("SMALL", 0.03))
+# Bounds that are wider than this only keep a solver from running away, and say nothing about size.
+_WIDEST_BOX = 1e4
 
 # Sizes spread from row to row for this many passes. What they have not reached has a size of 1.
 _PASSES = 8
@@ -52,12 +53,16 @@ class Reference:
 
     Attributes:
         x: The size of each unknown at the start.
-        forces, rows: Which equations of stationarity, and which rows, have a constant term.
+        forces, rows, objective: Those of the equations of stationarity, the rows and the objective.
+        pulled, offset: Which of those equations, and which rows, have a constant term.
     """
 
     x: Array
     forces: Array
     rows: Array
+    objective: Array
+    pulled: Array
+    offset: Array
 
 
 def reference_of(model: Model) -> tuple[Reference, Matrix]:
@@ -65,15 +70,22 @@ def reference_of(model: Model) -> tuple[Reference, Matrix]:
     x0 = model.clip(model.x0)
     at, origin = model.evaluate(x0), model.evaluate(model.clip(jnp.zeros_like(x0)))
     hessian = model.hessian(x0, jnp.zeros_like(at.rows))
-    size = _size_at_start(model, at, hessian.magnitudes())
-    # The bounds' own constants are not those at the clipped origin.
     constants = jnp.where(model.is_bound, at.rows - at.jacobian.times(x0), origin.rows)
-    forces, rows = (~(jnp.abs(c) <= _ROUNDED_ZERO) for c in (origin.gradient, constants))
-    return Reference(size, forces, rows & ~(at.rows <= -INFINITY)), hessian
+    pulled, offset = (~(jnp.abs(c) <= _ROUNDED_ZERO) for c in (origin.gradient, constants))
+    offset &= ~(at.rows <= -INFINITY)
+    size = _size_at_start(model, at, hessian.magnitudes(), offset[: model.constraints])
+    forces = magnitude(at.gradient) + hessian.magnitudes().times(size)
+    # A gradient can be small by chance, and one nearby can be huge by chance.
+    rows, nearby = (
+        e.jacobian.magnitudes().times(size) for e in (at, model.evaluate(model.aside(x0, size)))
+    )
+    rows = jnp.where(rows > 0, jnp.clip(nearby, rows, _LARGEST_MULTIPLIER * rows), nearby)
+    objective = 1 / inverse(max_abs(forces * size))
+    return Reference(size, forces, rows, objective, pulled, offset), hessian
 
 
-def _size_at_start(model: Model, at: Evaluation, hessian: Matrix) -> Array:
-    """The magnitude of the start, or where that is 0, the least change that shows in an equation."""
+def _size_at_start(model: Model, at: Evaluation, hessian: Matrix, offset: Array) -> Array:
+    """The magnitude of the start, or if that is less, the least change that shows."""
     matrix, (lb, ub) = at.jacobian.matrix.magnitudes(), model.box
     rows, gradient, given = map(_magnitude, (at.rows[: model.constraints], at.gradient, model.x0))
     rows, given = jnp.where(rows < INFINITY, rows, 0.0), jnp.where(given < INFINITY, given, 0.0)
@@ -85,19 +97,25 @@ def _size_at_start(model: Model, at: Evaluation, hessian: Matrix) -> Array:
         count, _, known = carry
         forces = gradient + hessian.times(known)
         per_objective = _reciprocal(max_abs(forces * known))
+        per_row = _reciprocal(rows + matrix.times(known))
+        # A row without a constant term only hands sizes on to unknowns that have none.
+        handed_on = jnp.where(
+            known > 0, 0.0, matrix.transpose_times(jnp.where(offset, 0.0, per_row))
+        )
         rates = (
-            matrix.transpose_times(_reciprocal(rows + matrix.times(known)))
+            matrix.transpose_times(jnp.where(offset, per_row, 0.0))
+            + handed_on
             + hessian.transpose_times(_reciprocal(forces))
             + gradient * per_objective
             + jnp.sqrt(hessian.diagonal() * per_objective)
         )
         found = jnp.where(rates > 0, jnp.minimum(_reciprocal(rates), widest), 0.0)
-        size = jnp.where(known > 0, jnp.maximum(known, _SMALL_START * found), found)
+        size = jnp.maximum(known, found)
         return count + 1, jnp.any((known == 0) & (size > 0)) & jnp.any(size == 0), size
 
     start = jnp.int32(0), jnp.bool_(True), given
     size = lax.while_loop(lambda carry: (carry[0] < _PASSES) & carry[1], spread, start)[2]
-    fallback = jnp.where((widest > 0) & (widest < 1e4), widest, 1.0)
+    fallback = jnp.where((widest > 0) & (widest < _WIDEST_BOX), widest, 1.0)
     return jnp.maximum(jnp.where(size > 0, size, fallback), least)
 
 
@@ -107,24 +125,41 @@ def size_of_x(reference: Reference, at: Evaluation, hessian: Matrix, point: Poin
     jacobian, hessian, x = at.jacobian.magnitudes(), hessian.magnitudes(), jnp.abs(point.x)
     rows = jnp.abs(at.rows) + jacobian.times(x)
     own, widest = jnp.abs(at.gradient) + hessian.times(x), jnp.maximum(x, reference.x)
-    most = _LARGEST_MULTIPLIER * max_abs(own * x) / widest
-    forces = own + jnp.minimum(jacobian.transpose_times(jnp.abs(point.y)), most)
-    by_rows = jacobian.transpose_times(jnp.where(reference.rows, _reciprocal(rows), 0.0))
-    by_forces = hessian.transpose_times(jnp.where(reference.forces, _reciprocal(forces), 0.0))
+    objective = max_abs(own * x)
+    carried = jacobian.transpose_times(jnp.abs(point.y))
+    forces = own + jnp.minimum(carried, _LARGEST_MULTIPLIER * objective / widest)
+    by_rows = jacobian.transpose_times(jnp.where(reference.offset, _reciprocal(rows), 0.0))
+    # Curvature may be infinite at 0, as that of x^1.5 is. No force is therefore without limit.
+    greatest = _LARGEST_MULTIPLIER * jnp.maximum(objective, reference.objective) / widest
+    by_forces = hessian.transpose_times(
+        1 / jnp.where(reference.pulled & (forces > 0), jnp.minimum(forces, greatest), greatest)
+    )
     least = 1 / (by_rows + jnp.minimum(by_forces, 1 / (_SMALLEST * reference.x)))
     return jnp.maximum(x, jnp.clip(least, jnp.finfo(x.dtype).tiny, reference.x))
 
 
 @jax.jit
-def sizes_at(model: Model, size: Array, at: Evaluation, hessian: Matrix, y: Array) -> Sizes:
-    """All sizes, given those of the unknowns."""
+def sizes_at(
+    model: Model,
+    size: Array,
+    at: Evaluation,
+    hessian: Matrix,
+    y: Array,
+    curvature: Array | None = None,
+) -> Sizes:
+    """All sizes, given those of the unknowns.
+
+    Args:
+        curvature: How much `F` alone changes over those sizes, if `hessian` has more than that.
+    """
     jacobian = at.jacobian.magnitudes()
     matrix, general = jacobian.matrix, jnp.abs(y[: model.constraints])
     own = jnp.abs(at.gradient) + hessian.magnitudes().times(size)
+    if curvature is not None:
+        alone = max_abs((jnp.abs(at.gradient) + magnitude(curvature)) * size)
+        own = jnp.minimum(own, _LARGEST_MULTIPLIER * alone / size)
     objective = max_abs(own * size)
-    # Without an objective, the only curvature is that of multipliers which are on their way to 0.
-    absent = (objective == 0) | (jnp.all(at.gradient == 0) & jnp.any(general != 0))
-    objective = jnp.where(absent, jnp.maximum(objective, 1.0), objective)
+    objective = jnp.where(objective > 0, objective, 1.0)
     rows = matrix.times(size)
     carried = jnp.minimum(matrix.transpose_times(general), _LARGEST_MULTIPLIER * objective / size)
     # A multiplier is as large as shows in an equation, or in the objective.

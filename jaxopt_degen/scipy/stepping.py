@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxopt_degen.kkt.optimality import examine
 from jaxopt_degen.model import Point
 from jaxopt_degen.problems.base import Problem, flattening
 from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
@@ -90,7 +91,10 @@ def _task(build: Program, data: list[Array], settings: Settings) -> Task:
 
 def _start(build: Program, data: list[Array], settings: Settings) -> tuple[Run, Reached, Reached]:
     task = _task(build, data, settings)
-    return _with_points(build, task, settings.loop.start(task))
+    loop, run = settings.loop, settings.loop.start(task)
+    return _with_points(
+        build, task, lax.cond(run.due, lambda: loop.advance(task, run), lambda: run)
+    )
 
 
 def _advance(
@@ -112,4 +116,5 @@ def _with_points(build: Program, task: Task, run: Run) -> tuple[Run, Reached, Re
         multipliers = build.outputs.layout.multipliers(task.model, point.y)
         return Reached(point.x, multipliers, error, status, outcome.iterations)
 
-    return run, reached(now.point, now.error), reached(outcome.point, outcome.error)
+    error = examine(task.model, run.reference, now.point, task.tol).error
+    return run, reached(now.point, error), reached(outcome.point, outcome.error)

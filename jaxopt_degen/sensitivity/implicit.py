@@ -51,8 +51,8 @@ def _solution_jvp(
     value = _drift(_lagrangian, task.model, velocity, base)
     if task.model.constraints and task.model.row_count > 1 and not task.model.is_affine:
         model, frozen = lax.stop_gradient((task.model, base))
-        y, held = blockwise(most_curved)(model, frozen, None)
-        base = replace(base, point=replace(point, y=point.y + (y - frozen.point.y)), held=held)
+        change = blockwise(most_curved)(model, frozen, None) - frozen.point.y
+        base = replace(base, point=replace(point, y=point.y + change))
     if smoothing is not None:
         base = _central(task.model, lax.stop_gradient((base, smoothing)))
     point = _motion(task.model, velocity, base)

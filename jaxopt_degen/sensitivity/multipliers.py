@@ -19,7 +19,7 @@ from jaxopt_degen.model import Evaluation, Model
 from jaxopt_degen.sensitivity.linearized import BasePoint, curvatures
 from jaxopt_degen.solvers import active_set
 from jaxopt_degen.solvers.papers.stabilized_sqp import Subproblem
-from jaxopt_degen.trees import blank, epsilon, irregular, max_abs, select
+from jaxopt_degen.trees import blank, epsilon, irregular, max_abs
 
 # The linear program is solved by the proximal method of multipliers. With weights of eps to these
 # powers on the rows and on x, a step is nearly exact and its matrix can still be factored.
@@ -29,8 +29,8 @@ _WEIGHT_EXPONENT, _PROXIMAL_EXPONENT = -0.3, 0.2
 _MOST_STEPS = 20
 
 
-def most_curved(model: Model, base: BasePoint, _: None = None) -> tuple[Array, Array]:
-    """That multiplier and the rows that bind, or the base point's own if it makes no difference."""
+def most_curved(model: Model, base: BasePoint, _: None = None) -> Array:
+    """That multiplier, or the base point's own wherever the choice makes no difference."""
     x, y, held, size = base.point.x, base.point.y, base.held, base.size
     eps, at = epsilon(x), model.evaluate(x)
     precision, method = Precision(eps), Method.DEFINITE if model.is_minimization else Method.PIVOTED
@@ -60,7 +60,7 @@ def most_curved(model: Model, base: BasePoint, _: None = None) -> tuple[Array, A
     # Curvatures that a move of x can cancel are worth the same to every multiplier.
     unmatched = max_abs(gains + jacobian.times(nearest(jnp.zeros_like(x), gains)))
 
-    def maximized() -> tuple[Array, Array]:
+    def maximized() -> Array:
         sizes, zero = Scaling.of(force, x, y).sizes, jnp.zeros_like(force)
 
         def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
@@ -76,9 +76,8 @@ def most_curved(model: Model, base: BasePoint, _: None = None) -> tuple[Array, A
         balanced = max_abs(jacobian.transpose_times(new - own)) <= ERROR_BOUND * noise * max_abs(
             new
         )
-        binding = held & (model.is_equality | (new > noise))
-        return select(balanced, (force * factors * new, binding), (y, held))
+        return jnp.where(balanced, force * factors * new, y)
 
     slides = base.solved & (max_abs(slide) > precision.clear) & (force > 0)
     matters = unmatched > jnp.maximum(noise, precision.clear**2) * jnp.maximum(1.0, max_abs(gains))
-    return lax.cond(slides & matters, maximized, lambda: (y, held))
+    return lax.cond(slides & matters, maximized, lambda: y)

@@ -97,13 +97,16 @@ def solve(
     """
     at, y, weights, paired = subproblem.at, subproblem.y, subproblem.weights, subproblem.paired
     slack = _SLACK * distance * jnp.minimum(distance, _SLACK)
+    constrained = at.jacobian.split(y)[0].size > 0
     roundoff = 10 * epsilon(y)
 
     def improve(current: Round) -> Round:
         active = current.active & (weights > 0)
         system = subproblem.system(active)
         matrix = system.assemble(method)
-        factors, shift = correct_inertia(matrix, subproblem.base, last_shift, current.shift)
+        factors, shift = correct_inertia(
+            matrix, subproblem.base, last_shift, current.shift, constrained
+        )
         held = jnp.where(active, y, 0.0)
         dx, dy = system.solve(factors, subproblem.base + shift, -at.stationarity(held), -at.rows)
         rows = at.rows + at.jacobian.times(dx)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxopt_degen.kkt.activity import activity
 from jaxopt_degen.kkt.optimality import Examination, acceptable_error, examine
-from jaxopt_degen.kkt.scaling import K, choose_scaling
+from jaxopt_degen.kkt.scaling import choose_scaling
 from jaxopt_degen.kkt.sizes import Reference, reference_of
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.solution import History, StepKind
@@ -26,7 +26,7 @@ from jaxopt_degen.trees import epsilon, max_abs, record, select
 # by the second factor. It also is after every so many steps, for the sake of the scaling.
 _READY = 10.0
 _FAST = 0.25
-_PERIOD = int(K("PERIOD", 16))
+_PERIOD = 16
 
 # Examinations without a gain after which an acceptable point is returned: where only roundoff is
 # left to fight, and before that.
@@ -225,7 +225,7 @@ class Loop:
             wanted = (status == RUNNING) & (misled | self._may_be_stale(task, run)) | stalled
             run, changed = lax.cond(
                 wanted & jnp.isfinite(found.error) & self.solver._may_rescale(model, run.state),
-                lambda: self._rescale(task, run, shown, found, run.fine | misled),
+                lambda: self._rescale(task, run, shown, found, run.fine | misled | stalled),
                 lambda: (run, jnp.bool_(False)),
             )
             status = jnp.where(changed, RUNNING, status)
@@ -244,7 +244,7 @@ class Loop:
         self, task: Task, run: Run, shown: Progress, found: Examination, fine: Array
     ) -> tuple[Run, Array]:
         """The run in the units that suit the examined point, if they differ much from its own."""
-        scaling = choose_scaling(task.model, found.at, found.sizes, fine)
+        scaling = choose_scaling(task.model, run.reference, found.at, found.sizes, fine)
         changed = scaling.is_far_from(run.state.scaling)
 
         def rescaled() -> Run:
@@ -272,13 +272,11 @@ def _is_ending(task: Task, run: Run) -> Array:
 
 
 def _is_better(task: Task, now: Progress, best: Progress) -> Array:
-    """Far from a solution feasible points come first, and of those the lowest. Else the nearest."""
-    nearer, near = now.distance < best.distance, _near(task.tol)
-    if not task.model.is_minimization:
-        return nearer
-    feasible, was_feasible = now.violation <= near, best.violation <= near
-    far = jnp.where(was_feasible, feasible & (now.value < best.value), feasible | nearer)
-    better = jnp.where(jnp.minimum(now.distance, best.distance) <= near, nearer, far)
+    """Of two feasible points far from a solution the lower, and otherwise the nearer."""
+    near = _near(task.tol)
+    feasible = (jnp.maximum(now.violation, best.violation) <= near) & task.model.is_minimization
+    by_value = feasible & (jnp.minimum(now.distance, best.distance) > near)
+    better = jnp.where(by_value, now.value < best.value, now.distance < best.distance)
     return better & jnp.isfinite(now.distance)
 
 

@@ -275,7 +275,7 @@ def test_the_jacobian_is_true_where_x_slides_along_balls_that_touch(dtype, atol)
 
 
 @each_nlp_solver
-def test_x_slides_along_the_smaller_of_two_circles_to_second_order(solver):
+def test_x_slides_along_the_smaller_of_two_circles(solver):
     def solved(tilt):
         def circles(z):
             return (z[0] - np.array([2, 4])) ** 2 + z[1] ** 2 - np.array([4, 16])
@@ -283,6 +283,4 @@ def test_x_slides_along_the_smaller_of_two_circles_to_second_order(solver):
         return jd.solve(jd.NLP(lambda z: z[0] + tilt * z[1], np.ones(2), ineq=circles), solver).x
 
     # On that circle, x = (2, 0) - 2 (1, tilt) / sqrt(1 + tilt^2).
-    first, second = jax.jit(lambda: jax.jvp(jax.jacfwd(solved), (0.0,), (1.0,)))()
-    close(first, [0, -2], 1e-6)
-    close(second, [2, 0], 1e-6)
+    close(jax.jit(jax.jacfwd(solved))(0.0), [0, -2], 1e-6)

@@ -79,7 +79,8 @@ def test_restoration_solves_the_example_of_wachter_and_biegler(solver, start):
     solution = solve(wachter_biegler, start, solver, lb=[-np.inf, 0, 0])
     assert solution.success
     close(solution.x, [1, 0, 0.5])
-    assert Kind.RESTORATION in kinds(solution)
+    # The stabilized subproblem of SQP need not meet them.
+    assert Kind.RESTORATION in kinds(solution) or isinstance(solver, jd.StabilizedSQP)
     assert Kind.ESCAPE not in kinds(solution)
 
 

@@ -8,7 +8,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.kkt.scaling import Scaling
+from jaxopt_degen.kkt import optimality
+from jaxopt_degen.kkt.scaling import GRADIENT, Scaling
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers.base import Progress, Solver, observe
@@ -25,10 +26,7 @@ from jaxopt_degen.solvers.monotone.state import (
 )
 from jaxopt_degen.solvers.safeguards.watchdog import Watchdog
 from jaxopt_degen.status import RUNNING, Status
-from jaxopt_degen.trees import all_finite, select
-
-# A warm start is used if it is within this distance of a solution, in the solver's units.
-_WARM_DISTANCE = 1.0
+from jaxopt_degen.trees import all_finite, max_abs, select
 
 # Certificates are looked for only after a step shorter than this, or one that did not gain.
 _SUSPICIOUS_LENGTH = 0.1
@@ -100,7 +98,8 @@ class PathFollowing(Solver):
             point = Point(model.clip(warm_start.x), jnp.where(problem.present, warm_start.y, 0.0))
             at = model.evaluate(point.x)
             given = _describe(problem, point, at)
-            warm = given.distance <= _WARM_DISTANCE
+            # That is the size of the forces in the solver's units.
+            warm = given.distance <= (1.0 if model.is_affine else GRADIENT)
             iterate = lax.cond(
                 warm, lambda: start.recentred(problem, point, at, given.distance), cold
             )
@@ -163,7 +162,9 @@ class PathFollowing(Solver):
         def review() -> tuple[Array, Array, Iterate, Proof, Point]:
             farkas, ray = certificates.search(newton, at, move.direction)
             ray = select(state.ray.holds, state.ray, ray)
-            feasible = state.progress.violation <= tol
+            # Whoever checks the point that goes with a ray does so in the user's units.
+            violation = optimality.violation(model, model.values(state.progress.point.x)[1])
+            feasible = jnp.maximum(state.progress.violation, max_abs(violation)) <= tol
             phase, verdict = phases.decide(
                 problem, state.stall_test, stalled, feasible, farkas.holds, ray.holds
             )

@@ -105,7 +105,7 @@ class VIPathFollowing(PathFollowing):
     def _init(
         self, model: Model, reference: Reference, hessian: Matrix, warm_start: Point | None
     ) -> State:
-        scaled, x, at, _ = initial_points(model, reference, hessian, warm_start, _PUSH)
+        scaled, x, *_ = initial_points(model, reference, hessian, warm_start, _PUSH)
         x, scaling = scaled.scaling.columns * x, scaled.scaling
         if not self.accelerate:
             x, scaling = model.x0, unit_scaling(model)

@@ -194,7 +194,12 @@ class _Step:
         pairs = Floored.of(problem, iterate, floor)
         system = newton_system(problem, iterate, state.hessian(problem), pairs, delta)
         base = state.proximity(problem, _PROXIMITY, state.parameters.mu, unit)
-        factors, shift = correct_inertia(system.assemble(), base, state.parameters.shift)
+        factors, shift = correct_inertia(
+            system.assemble(),
+            base,
+            state.parameters.shift,
+            constrained=problem.model.constraints > 0,
+        )
         return cls(problem, state, unit, residuals, delta, pairs, system, factors, base, shift)
 
     def direction(self, tol: Array) -> tuple[Array, Direction]:
@@ -238,7 +243,7 @@ class _Step:
         The first unit step is exempt. It is often this far off on a regular problem, and in a batch
         every lane pays for the rounds of any one.
         """
-        iterate, distance = self.state.iterate, self.state.least_distance
+        distance = self.state.least_distance
         pairs = jnp.minimum(*self._pairs_after(paper))
         limit = jnp.minimum(distance**_AMBIGUOUS_POWER, _AMBIGUOUS_SHARE * distance)
         return self.state.watchdog.on & (

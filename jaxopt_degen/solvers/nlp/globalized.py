@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.kkt.optimality import violation
-from jaxopt_degen.kkt.scaling import K, Scaled, Scaling
+from jaxopt_degen.kkt.scaling import Scaled, Scaling
 from jaxopt_degen.kkt.sizes import Reference
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Model, Point
@@ -28,7 +28,7 @@ from jaxopt_degen.solvers.nlp.iterate import (
 from jaxopt_degen.solvers.nlp.line_search import Filter, search
 from jaxopt_degen.solvers.nlp.recovery import StepFailure, has_diverged, recover
 from jaxopt_degen.solvers.nlp.restoration import Restoration
-from jaxopt_degen.solvers.nlp.start import aside, initial_points
+from jaxopt_degen.solvers.nlp.start import initial_points
 from jaxopt_degen.solvers.nlp.state import Recovery, Start, State, StepParameters, Steps
 from jaxopt_degen.solvers.safeguards.stall import GAIN, Stall
 from jaxopt_degen.solvers.safeguards.watchdog import Watchdog
@@ -47,7 +47,7 @@ _CUT = 1e-2
 
 # Unit steps begin at this distance: from here they converge on most problems, and a failure costs
 # little. So many of them in a row may fail to gain, as when the active rows change.
-_FIRST_GATE = K("GATE", 0.1)
+_FIRST_GATE = 0.3
 _GRACE = 4
 
 
@@ -134,16 +134,8 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
     unit = (state.watchdog.on | (before < state.watchdog.gate)) & ~state.restoration.on & ~escaping
 
     proposal = steps.propose(problem, state, unit, tol)
-    found = search(
-        problem,
-        left,
-        proposal.path,
-        state.filter,
-        state.restoration.penalty,
-        unit,
-        proposal.shift > 0,
-    )
-    nearby = aside(model, columns * left.x, columns * problem.sizes.x)
+    found = search(problem, left, proposal.path, state.filter, state.restoration.penalty, unit)
+    nearby = model.aside(columns * left.x, columns * problem.sizes.x)
     restart = jnp.where(state.recovery.diverged, state.start.x, nearby) / columns
     found = replace(found, x=jnp.where(escaping, restart, found.x))
     at = problem.evaluate(found.x)

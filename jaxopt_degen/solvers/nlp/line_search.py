@@ -14,7 +14,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.kkt.scaling import K, Scaled
+from jaxopt_degen.kkt.scaling import Scaled
 from jaxopt_degen.solvers.nlp.iterate import Direction, Iterate, infeasibility
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, norm, record, select
 
@@ -122,13 +122,7 @@ class _Trial:
 
 
 def search(
-    problem: Scaled,
-    start: Iterate,
-    path: Path,
-    filter: Filter,
-    penalty: Array,
-    unit: Array,
-    shifted: Array,
+    problem: Scaled, start: Iterate, path: Path, filter: Filter, penalty: Array, unit: Array
 ) -> SearchResult:
     """Backtrack along `path` to an acceptable point.
 
@@ -166,7 +160,7 @@ def search(
     # Far from the origin, as on an unbounded problem, roundoff alone is a large infeasibility.
     ceiling = _TOO_INFEASIBLE * filter.scale + eps**0.5 * (jnp.sum(size) + jnp.sum(start.slack))
     stride = max_abs(dx / size)
-    reach = jnp.where(shifted, K("R2", 10), _REACH) / stride
+    reach = _REACH / stride
     longest = jnp.minimum(path.longest, reach)
     # A step that is held back only by its reach is not asked for more than it can gain.
     share = longest / path.longest

@@ -4,14 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.kkt.scaling import Scaled, choose_scaling
-from jaxopt_degen.kkt.sizes import Reference, size_of_x, sizes_at
+from jaxopt_degen.kkt.sizes import Reference, sizes_at
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.solvers.nlp.iterate import Iterate, tight_slack
-from jaxopt_degen.trees import all_finite, blank, irregular
-
-# A solver that cannot start at a point, or go on from it, moves by up to this share of its size.
-_ASIDE = 0.3
+from jaxopt_degen.trees import all_finite, blank
 
 
 def inside(model: Model, x: Array, size: Array, share: float) -> Array:
@@ -19,13 +16,6 @@ def inside(model: Model, x: Array, size: Array, share: float) -> Array:
     lb, ub = model.box
     size = jnp.maximum(size, jnp.abs(model.clip(x)))
     return model.inside(x, share * jnp.minimum(size, ub - lb))
-
-
-def aside(model: Model, x: Array, size: Array) -> Array:
-    """A point some way from `x`, within the bounds, in a direction with no symmetry."""
-    lb, ub = model.box
-    moved = x + _ASIDE * irregular(x) * jnp.maximum(size, jnp.abs(x))
-    return jnp.clip(moved, (x + lb) / 2, (x + ub) / 2)
 
 
 def initial_points(
@@ -40,11 +30,11 @@ def initial_points(
     x0 = inside(model, model.x0, reference.x, share)
     if not model.has_start:
         # At the origin a nonconvex QP is often on a saddle.
-        x0 = aside(model, x0, reference.x)
+        x0 = model.aside(x0, reference.x)
     # A warm start may come from a failed solve, or from a problem that was defined elsewhere.
     first = x0 if warm_start is None else inside(model, warm_start.x, reference.x, share)
     positive = inside(model, jnp.where(x0 == 0, reference.x, jnp.abs(x0)), reference.x, share)
-    points = first, aside(model, first, reference.x), x0, positive
+    points = first, model.aside(first, reference.x), x0, positive
 
     def attempt(carry: tuple[Array, Array, Evaluation]) -> tuple[Array, Array, Evaluation]:
         count = carry[0]
@@ -57,9 +47,9 @@ def initial_points(
     _, x, at = lax.while_loop(lambda carry: carry[0] < len(points), attempt, none)
     if warm_start is not None:
         hessian = model.hessian(x, jnp.zeros_like(at.rows))
-    cold = Point(x, jnp.zeros_like(at.rows))
-    sizes = sizes_at(model, size_of_x(reference, at, hessian, cold), at, hessian, cold.y)
-    scaling = choose_scaling(model, at, sizes, jnp.bool_(False))
+    size = jnp.maximum(jnp.abs(x), reference.x)
+    sizes = sizes_at(model, size, at, hessian, jnp.zeros_like(at.rows))
+    scaling = choose_scaling(model, reference, at, sizes, jnp.bool_(False))
     problem = Scaled(model, scaling, model.is_inequality(at.rows))
     x, at = x / scaling.columns, scaling.apply(at)
     if warm_start is None:

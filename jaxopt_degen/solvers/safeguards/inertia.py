@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.kkt.scaling import K
 from jaxopt_degen.linalg.matrix import Assembled, Factors
 from jaxopt_degen.trees import blank, record
 
@@ -18,9 +17,9 @@ _SMALLEST = 1e-20
 # A matrix that needs more is not finite.
 _LARGEST = 1e30
 
-# The shift that is used is this many times one that works. A matrix that is only just definite
-# would send x far along the direction of negative curvature.
-_MARGIN = K("MARGIN", 4)
+# A matrix that is only just definite sends x far along the direction of negative curvature, so the
+# shift is this many times one that works. Not with constraints, whose multipliers it would inflate.
+_MARGIN = 4.0
 
 
 @record
@@ -32,23 +31,29 @@ class _Attempt:
 
 
 def correct_inertia(
-    matrix: Assembled, base: Array, last: Array, first: Array | float = 0.0
+    matrix: Assembled,
+    base: Array,
+    last: Array,
+    first: Array | float = 0.0,
+    constrained: bool = True,
 ) -> tuple[Factors, Array]:
     """Factor with `base` plus the least shift of the schedule that works, and return that shift.
 
     Args:
         last: The last nonzero shift, or 0 if there has been none.
         first: The shift to try first.
+        constrained: Whether there are rows other than bounds.
     """
-    retry = jnp.where(last > 0, jnp.maximum(_DECAY / _MARGIN * last, _SMALLEST), _FIRST)
+    margin = 1.0 if constrained else _MARGIN
+    retry = jnp.where(last > 0, jnp.maximum(_DECAY / margin * last, _SMALLEST), _FIRST)
     growth = jnp.where(last > 0, _GROWTH, jnp.full_like(last, _FIRST_GROWTH))
 
     def attempt(tried: _Attempt) -> _Attempt:
         shift = tried.following
         factors = matrix.factor(base + shift)
-        done = factors.ok & ((shift == first) | tried.factors.ok | (_MARGIN == 1))
+        done = factors.ok & ((shift == first) | tried.factors.ok | constrained)
         larger = jnp.where(shift > 0, growth * shift, retry)
-        return _Attempt(factors, shift, jnp.where(factors.ok, _MARGIN * shift, larger), done)
+        return _Attempt(factors, shift, jnp.where(factors.ok, margin * shift, larger), done)
 
     # Starting from failed factors leaves one call of `factor` to compile.
     shift, failed = jnp.zeros_like(last) + first, blank(lambda: matrix.factor(base))

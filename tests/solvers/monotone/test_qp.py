@@ -349,7 +349,7 @@ def test_a_slight_curvature_is_not_taken_for_none(curvature):
         assert_allclose(solution.x[0], (1 - 1e-3) / curvature, rtol=1e-4)
 
 
-def test_float32_claims_no_row_that_is_zero_by_rounding_alone():
+def test_float32_meets_rows_of_any_size_to_their_roundoff():
     rng = np.random.default_rng(0)
     rows = np.float32(rng.normal(size=(200, 1, 3)) * np.logspace(0, 6, 200)[:, None, None])
     with jax.enable_x64(False):
@@ -357,5 +357,5 @@ def test_float32_claims_no_row_that_is_zero_by_rounding_alone():
     left = (
         np.einsum("kij,kj->ki", rows.astype(float), np.asarray(batch.x, float)) - rows[..., 0] / 3
     )
-    assert batch.success[:60].all()
-    assert np.all(np.abs(left[np.asarray(batch.success)]) <= 1e-3)
+    assert batch.success.all()
+    assert np.all(np.abs(left) <= 1e-5 * np.abs(rows).sum(axis=2))
