@@ -2,7 +2,8 @@
 
 It fails if a sweep hangs or crashes, if a success is false, or if a convex problem is called
 infeasible or unbounded against what was planted in it. The judge's error has absolute parts, so
-a problem whose fault only changes its units is judged in the units that it was planted in.
+a problem whose fault only changes its units is judged in the units that it was planted in. One
+with extreme entries has no such units, and may have each residual over the size of its terms.
 """
 
 import collections
@@ -109,11 +110,17 @@ def make_problem(form, data):
     return getattr(jd, form.kind)(function, data["x0"], sparsity=sparsity, **rows)
 
 
-def error(form, data, x, multipliers):
-    """The judge's error, in float64 and with dense matrices whatever the solver had."""
+def _for_judging(form, data, x, multipliers):
+    """In float64 and with dense matrices, whatever the solver had."""
     data, x, multipliers = jax.tree.map(jnp.float64, (data, x, multipliers))
     for name in ("lb", "ub", "h") if form.is_affine else ("lb", "ub"):
         data[name] = jnp.where(jnp.abs(data[name]) >= INFINITY, jnp.inf * data[name], data[name])
+    return data, x, multipliers
+
+
+def error(form, data, x, multipliers):
+    """The judge's error."""
+    data, x, multipliers = _for_judging(form, data, x, multipliers)
 
     def tangent(z, data):
         """A VI is solved where this function, which is 0 at `x`, is least."""
@@ -123,6 +130,32 @@ def error(form, data, x, multipliers):
     return nlp_error(
         Problem(function, x, eq, ineq, data["lb"], data["ub"], (data,)), x, multipliers
     )
+
+
+def termwise_error(form, data, x, multipliers):
+    """The largest residual over the sum of the magnitudes of its terms, or over 1 if more."""
+    data, x, y = _for_judging(form, data, x, multipliers)
+    terms, size = jax.tree.map(jnp.abs, data), jnp.abs(x)
+
+    def rows_and_sizes(function, limit):
+        return function(x, data), jnp.maximum(function(size, terms) + 2 * terms[limit], 1)
+
+    def force(data, x, y):
+        pull_back = jax.vjp(lambda x: (eq(x, data), ineq(x, data)), x)[1]
+        return operator(x, data) + pull_back((y.eq, y.ineq))[0] + y.upper
+
+    forces = force(terms | {"d": -terms["d"]}, size, jax.tree.map(jnp.abs, y)) + jnp.abs(y.lower)
+    forces = jnp.maximum(forces, 1)
+    (equal, equal_sizes), (less, less_sizes) = rows_and_sizes(eq, "b"), rows_and_sizes(ineq, "h")
+    shares = jnp.max(jnp.abs(jax.jacfwd(ineq)(x, data)) / forces, axis=1)
+    parts = [
+        (force(data, x, y) - y.lower) / forces,
+        equal / equal_sizes,
+        jnp.minimum(jnp.where(less == -jnp.inf, 1, -less / less_sizes), y.ineq * shares),
+        jnp.minimum((x - data["lb"]) / jnp.maximum(size, 1), y.lower / forces),
+        jnp.minimum((data["ub"] - x) / jnp.maximum(size, 1), y.upper / forces),
+    ]
+    return jnp.max(jnp.abs(jnp.concatenate(parts)))
 
 
 def refusals(form, solver, data):
@@ -163,6 +196,8 @@ def run(case, count, seed):
     errors = np.asarray(judge(*stack(map(planted, range(count)))))
     given = jax.tree.map(np.float64, (batch, solutions.x, solutions.multipliers))
     exceeded = solutions.success & ~(np.asarray(judge(*given)) <= PROMISE[form.dtype])
+    termwise = jax.jit(jax.vmap(functools.partial(termwise_error, form)))(*given)
+    errors = np.where(np.equal(faults, "extreme entries"), np.fmin(errors, termwise), errors)
 
     wrong = [("not refused", f"a mangled {name}") for name, named in refused if not named]
     tally = collections.Counter({("mangled", "refused"): len(refused) - len(wrong)})

@@ -6,6 +6,7 @@ import weakref
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxopt_degen as jd
 from benchmarks import robustness
@@ -19,12 +20,13 @@ def test_hostile_problems_get_no_wrong_answer():
     assert tally["infeasible", "INFEASIBLE"] == 5
 
 
-def test_the_judge_accepts_a_planted_solution_and_nothing_near_it():
+@pytest.mark.parametrize("judge", [robustness.error, robustness.termwise_error])
+def test_the_judge_accepts_a_planted_solution_and_nothing_near_it(judge):
     form = Form("LCP")
     data, x = planted(form, np.random.default_rng(0))
     push, none = data["M"] @ x + data["q"], np.zeros(0)
     multipliers = jd.Multipliers(none, none, np.maximum(push, 0), np.maximum(-push, 0))
-    error = jax.jit(lambda x: robustness.error(form, data, x, multipliers))
+    error = jax.jit(lambda x: judge(form, data, x, multipliers))
     assert error(x) == 0
     assert error(x + 1e-4) > robustness.PROMISE["float64"]
 

@@ -25,8 +25,8 @@ class Activity:
 def activity(is_equality: Array, rows: Array, y: Array, sizes: Sizes, error: Array) -> Activity:
     """Classify the rows at a point with this backward error.
 
-    A slack or a multiplier is 0 if, over its size, it is within the uncertainty of the point. A small
-    slack is also 0 if it is less than its multiplier.
+    A slack or a multiplier is 0 if, over its size, it is within the uncertainty of the point. A
+    small slack is also 0 if it is less than its multiplier.
     """
     precision = Precision(epsilon(rows))
     slack, push = relative(-rows, sizes.rows), relative(y, sizes.y)

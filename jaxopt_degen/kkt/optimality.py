@@ -17,8 +17,8 @@ from jaxopt_degen.trees import all_finite, blank, epsilon, irregular, max_abs, r
 DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
 """float32 has seven digits, and long sums lose two of them."""
 
-# Where the solver can get no nearer, this many times tol will do, or so many roundoffs. Half of what
-# success promises is always left for the roundoff of whoever checks it.
+# Where the solver can get no nearer, this many times tol will do, or so many roundoffs. Half of
+# what success promises is always left for the roundoff of whoever checks it.
 _ACCEPTABLE = 10.0
 _ROUNDOFFS = 1000.0
 
@@ -101,7 +101,7 @@ def error(model: Model, at: Evaluation, y: Array, sizes: Sizes) -> Array:
 
 
 def absolute_error(model: Model, at: Evaluation, y: Array) -> Array:
-    """The largest of the violation, `|F + J'y| / max(1, |F|)` and `|y'rows| / max(1, |objective|)`."""
+    """The largest of the violation, `|F + J'y| / max(1, |F|)` and `|y'rows| / max(1, |f|)`."""
     signed = jnp.where(model.is_equality, 0.0, y)
     roundoff = epsilon(y) * at.jacobian.transpose_times(irregular(y) * y)
     forces = jnp.maximum(max_abs(at.stationarity(y)), max_abs(roundoff))

@@ -30,7 +30,7 @@ class Scaling:
     """Factors on the objective and the rows, and the user's size of a unit in each unknown.
 
     Attributes:
-        sizes: In these units, and at most 1. They are less for what matters little to the objective.
+        sizes: In these units, and at most 1: less for what matters little to the objective.
     """
 
     objective: Array

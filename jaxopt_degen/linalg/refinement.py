@@ -1,4 +1,4 @@
-"""Iterative refinement: solve with the factors of a nearby matrix until the true one is satisfied."""
+"""Iterative refinement: solve with the factors of a nearby matrix until the true system holds."""
 
 from collections.abc import Callable
 

@@ -43,7 +43,7 @@ def _solution_jvp(
 ) -> tuple[Outcome, Outcome]:
     (task, smoothing), velocity = primals, tangents[0].model
     outcome = differentiable(solve, task, smoothing)
-    # What is left of an inactive row's multiplier can still meet a huge curvature, as a norm's at 0.
+    # What is left of an inactive row's multiplier can meet a huge curvature, as a norm's at 0.
     point = replace(outcome.point, y=jnp.where(outcome.active, outcome.point.y, 0.0))
     size, solved = lax.stop_gradient(outcome.size), outcome.status == Status.SOLVED
     base = BasePoint(point, outcome.error, solved, size, outcome.active)

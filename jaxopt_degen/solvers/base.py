@@ -29,7 +29,7 @@ class Progress:
         violation: That of the rows, in the same scaling.
         travelled: Whether `x` has outgrown that scaling.
         fading: Whether the force on an unknown that is not small is about to underflow.
-        shifted: Whether the Hessian needed a shift, so that the step says little about the distance.
+        shifted: Whether the Hessian needed a shift, so the step says little about the distance.
         verdict: `RUNNING`, or the failure `Status` that the solver has reached.
         kind: The `StepKind` of the step that led here.
         step_length: The length of that step.

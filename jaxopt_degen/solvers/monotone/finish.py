@@ -21,8 +21,8 @@ from jaxopt_degen.trees import max_abs
 # A pair is ambiguous if its smaller partner is this share of the root of mu.
 _AMBIGUOUS = 0.3
 
-# The endgame is tried once such pairs are this small. Regular problems pass through larger ones, and
-# in a batch every lane pays for an attempt.
+# The endgame is tried once such pairs are this small. Regular problems pass through larger ones,
+# and in a batch every lane pays for an attempt.
 FIRST_GATE = 2e-4
 
 # One step that does not gain may be the jump of multipliers that the next one needs.

@@ -105,7 +105,7 @@ def recover(
 
 
 def has_diverged(state: State) -> Array:
-    """Whether the objective has fallen, and x has moved, by more than any solution could explain."""
+    """Whether the objective has fallen, and x has moved, by more than any solution explains."""
     start, scaling, x = state.start, state.scaling, state.iterate.x
     far = min(_UNBOUNDED, epsilon(x) ** -1.5)
     fall = -state.iterate.at.objective / scaling.objective / start.objective
