@@ -100,7 +100,7 @@ class History:
     Entries after the last iteration are NaN, and `StepKind.NONE`.
 
     Attributes:
-        residual: The error, as in `Solution.residual`.
+        residual: The backward error, as in `Solution.residual`.
         value: The objective.
         step_length: The fraction of the Newton step that was taken.
         kind: The `StepKind` of the step that led here.
@@ -159,13 +159,15 @@ class Solution:
     """The result of a solve. After `sweep` or `vmap`, every array has a leading batch axis.
 
     Attributes:
-        x: The solution, in the structure of `x0`. After a failure, the best point found.
+        x: The solution, in the structure of `x0`. After a failure, the best point found, or the
+            one that shows the problem to be `INFEASIBLE` or `UNBOUNDED`.
         value: The objective at `x`.
         multipliers: The `Multipliers` at `x`.
         status: An integer array that compares with `Status`.
         success: Whether `status` is `SOLVED`, which promises `residual <= 100 * tol`.
         iterations: The number of Newton-type steps computed.
-        residual: The error in the optimality conditions of the problem as it was written.
+        residual: The backward error: the largest residual of an optimality condition over the size
+            of its own terms. It does not depend on the units of the objective, rows or unknowns.
         history: A `History` if one was asked for, else None.
         certificate: A `Certificate` from the path-following solvers, and None from the others.
 

@@ -52,8 +52,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SOLVED: "The optimality conditions hold to the tolerance.",
     Status.MAX_ITER: (
-        "The iteration limit was reached. Raise max_iter, start nearer to a solution, or rescale "
-        "the unknowns to similar sizes."
+        "The iteration limit was reached. Raise max_iter, or start nearer to a solution. If x "
+        "keeps growing, look for a missing constraint or bound."
     ),
     Status.STALLED: (
         "No step makes progress, and the tolerance is not met. The functions may not be smooth "
