@@ -6,7 +6,7 @@ from jaxopt_degen.diagnostics.report import Report, listed
 
 INACCURATE = (
     "x meets the tolerance, but has few correct digits, and so has its derivative. Tighten tol, or "
-    "scale the objective and the rows to a size of about 1."
+    "solve in float64."
 )
 
 
@@ -71,9 +71,9 @@ def on_derivative(report: Report, kinks: bool) -> Iterator[str]:
     data = listed(report.separating_data)
     if kinks:
         yield (
-            f"A change of {data} can pull dependent rows apart. Then x has a kink, and jax.grad "
-            "gives neither side of it: use jd.directional_derivative. Changes that keep the rows "
-            "dependent cause none."
+            f"A change of {data} can pull dependent rows apart. If it moves them by different "
+            "amounts, x has a kink, and jax.grad gives neither side of it: use "
+            "jd.directional_derivative. If x only slides along them, jax.grad is exact."
         )
     elif data:
         yield (

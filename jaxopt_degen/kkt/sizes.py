@@ -72,7 +72,7 @@ def reference_of(model: Model) -> tuple[Reference, Matrix]:
     hessian = model.hessian(x0, jnp.zeros_like(at.rows))
     constants = jnp.where(model.is_bound, at.rows - at.jacobian.times(x0), origin.rows)
     pulled, offset = (~(jnp.abs(c) <= _ROUNDED_ZERO) for c in (origin.gradient, constants))
-    offset &= ~(at.rows <= -INFINITY)
+    offset &= model.is_equality | ~(at.rows <= -INFINITY)
     size = _size_at_start(model, at, hessian.magnitudes(), offset[: model.constraints])
     forces = magnitude(at.gradient) + hessian.magnitudes().times(size)
     # A gradient can be small by chance, and one nearby can be huge by chance.

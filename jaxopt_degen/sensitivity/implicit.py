@@ -4,6 +4,7 @@ Differentiating `F + J'y = 0` and `rows = 0` gives a linear system for `(dx, dy)
 rows are dependent it is singular but consistent, and `dx` is unique. With smoothing the rows obey
 `rows + smoothing / y = 0` instead, at the point of the central path where that holds.
 The rule is written in differentiable operations, so it serves for both modes and every order.
+Where `x` slides along rows that touch, only the first order is exact.
 """
 
 import functools

@@ -81,7 +81,7 @@ class Solver(abc.ABC):
     """An algorithm and its settings. Subclasses are records with static fields only.
 
     Its methods are written for one problem. In a batch, a `lax.cond` branch or a turn of a
-    `lax.while_loop` runs only if some unfinished lane needs it; see `batching.lanes`.
+    `lax.while_loop` runs only if some unfinished lane needs it; see `runtime.batching`.
     """
 
     _takes: ClassVar[tuple[type[Problem], ...]]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.kkt.activity import activity
-from jaxopt_degen.kkt.precision import KANTOROVICH, Precision, irregular
+from jaxopt_degen.kkt.precision import ERROR_BOUND, KANTOROVICH, Precision, irregular
 from jaxopt_degen.kkt.sizes import sizes_at
 from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.equilibration import inverse
@@ -104,14 +104,17 @@ class Cone:
         carried = jnp.abs(y) * slopes
         limit = jnp.where(flat, precision.clear, precision.eps**_DIVERGED_EXPONENT) * force
         factors = jnp.where(active, inverse(jnp.where(flat, curvatures, slopes)), 0.0)
+        jacobian = at.jacobian.scaled(jnp.where(flat, 0.0, factors))
+        curvatures = jnp.where(flat, 0.0, factors * curvatures)
+        tilts = ERROR_BOUND * error * curvatures[: model.constraints]
         return Cone(
             model=model,
             x=x,
             size=size,
             gradient=at.gradient,
-            jacobian=at.jacobian.scaled(jnp.where(flat, 0.0, factors)),
+            jacobian=replace(jacobian, matrix=_untilted(jacobian.matrix, tilts)),
             factors=factors,
-            curvatures=jnp.where(flat, 0.0, factors * curvatures),
+            curvatures=curvatures,
             active=active,
             y=jnp.where(flat, 0.0, y * inverse(factors)),
             faint=faint * slopes,
@@ -204,6 +207,13 @@ class _Built(LCP):
 
     def _flatten(self) -> tuple[Model, Layout]:
         return self.model, vector_layout(self.model)
+
+
+def _untilted(rows: Matrix, tilts: Array) -> Matrix:
+    """The rows without entries that the error in `x` explains. A solver would scale them up."""
+    assert isinstance(rows, DenseMatrix | SparseMatrix)
+    explained = jnp.abs(rows.scaled(1 / tilts).entries) <= 1
+    return replace(rows, entries=jnp.where(explained, 0.0, rows.entries))
 
 
 def _stacked(top: Matrix, bottom: Matrix, first: int) -> Matrix:

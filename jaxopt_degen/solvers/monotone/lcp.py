@@ -69,7 +69,7 @@ class LCPPathFollowing(PathFollowing):
 
     Args:
         accelerate: Start from Mehrotra's point, and try his and Gondzio's corrected directions
-            before the paper's. Without it the iterates are exactly the paper's.
+            before the paper's. Without it the iterates are the paper's, in equilibrated units.
         solution_bound: A bound on every slack and multiplier of some solution. If given, the start
             is the paper's (14, 18), from which the number of iterations is polynomial.
 
