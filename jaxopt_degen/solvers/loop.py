@@ -22,9 +22,9 @@ from jaxopt_degen.solvers.table import print_row
 from jaxopt_degen.status import PROMISE, RUNNING, Status
 from jaxopt_degen.trees import epsilon, max_abs, record, select
 
-# A point is examined at this many times tol, or near a solution if the distance has stopped falling
-# by the second factor. It also is after every so many steps, for the sake of the scaling.
-_READY = 10.0
+# A point is examined at this share of tol, or near a solution if a step leaves more than this share
+# of the distance. It also is after every so many steps, for the sake of the scaling. An examination
+# costs most of a step, so one that comes too early is dear.
 _FAST = 0.25
 _PERIOD = 16
 
@@ -181,7 +181,7 @@ class Loop:
             candidate=select(_is_better(task, now, best), now, best),
             remaining=jnp.where(cut > 0, cut, 0.0) * (now.point.x - before.point.x),
             faded=run.faded | now.fading,
-            ready=run.standing.acceptable | slow | (now.distance <= _READY * task.tol),
+            ready=run.standing.acceptable | slow | (now.distance <= _FAST * task.tol),
         )
         return replace(following, due=self._is_due(task, following))
 
