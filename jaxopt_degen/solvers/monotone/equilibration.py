@@ -7,6 +7,8 @@ from jaxopt_degen.kkt import optimality
 from jaxopt_degen.kkt.scaling import Scaling
 from jaxopt_degen.linalg.equilibration import balance, inverse, typical
 from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.linalg.sparse.centring import centre
+from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.model import Evaluation, Model
 from jaxopt_degen.trees import max_abs, power_of_two
 
@@ -22,8 +24,13 @@ def equilibrate(model: Model, at: Evaluation, hessian: Matrix) -> Scaling:
 
     # Starting from normalized rows and curvature makes the result independent of their units.
     rows = jnp.where(used, inverse(matrix.row_norms()), 0.0)
-    curvature = inverse(typical(hessian.row_norms()))
-    rows, columns = balance(hessian, matrix, curvature, rows, model.is_minimization)
+    centred, square = jnp.ones_like(at.gradient), hessian
+    if isinstance(matrix, SparseMatrix) and model.constraints:
+        rows, centred = centre(matrix, rows)
+        matrix, square = matrix.scaled(columns=centred), hessian.scaled(centred, centred)
+    curvature = inverse(typical(square.row_norms()))
+    rows, columns = balance(square, matrix, curvature, rows, model.is_minimization)
+    columns *= centred
     rows = jnp.concatenate([jnp.where(used, rows, 1.0), *(1 / columns for _ in at.jacobian.bounds)])
 
     # One more factor on all unknowns, and its inverse on all rows, leaves the Jacobian as it is.
