@@ -18,7 +18,7 @@ from jaxopt_degen.sensitivity.implicit import differentiable
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Certificate, Solution, describe
 from jaxopt_degen.solvers.base import Solver
-from jaxopt_degen.solvers.loop import Outcome, Task
+from jaxopt_degen.solvers.run import Outcome, Task
 from jaxopt_degen.status import SolveError, Status
 from jaxopt_degen.trees import PyTree
 

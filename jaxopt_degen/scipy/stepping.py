@@ -17,7 +17,7 @@ from jaxopt_degen.scipy.options import Options
 from jaxopt_degen.settings import Settings, check_settings
 from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.solve import solve
-from jaxopt_degen.solvers.loop import Run, Task
+from jaxopt_degen.solvers.run import Run, Task
 from jaxopt_degen.status import RUNNING, Status
 from jaxopt_degen.trees import record
 

@@ -23,7 +23,7 @@ from jaxopt_degen.runtime.batching.blockwise import blockwise
 from jaxopt_degen.sensitivity.central_path import central_point
 from jaxopt_degen.sensitivity.linearized import BasePoint, solve_linearized, solve_transposed
 from jaxopt_degen.sensitivity.multipliers import most_curved
-from jaxopt_degen.solvers.loop import Outcome, Task
+from jaxopt_degen.solvers.run import Outcome, Task
 from jaxopt_degen.status import Status
 
 

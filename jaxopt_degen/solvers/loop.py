@@ -10,17 +10,17 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.kkt.activity import activity
 from jaxopt_degen.kkt.optimality import Examination, acceptable_error, examine
 from jaxopt_degen.kkt.scaling import choose_scaling
-from jaxopt_degen.kkt.sizes import Reference, reference_of
-from jaxopt_degen.model import Model, Point
+from jaxopt_degen.kkt.sizes import reference_of
 from jaxopt_degen.solution import History, StepKind
-from jaxopt_degen.solvers.base import Progress, Solver, State
+from jaxopt_degen.solvers.base import Progress, Solver
+from jaxopt_degen.solvers.judgement import is_better, judged, near_enough
+from jaxopt_degen.solvers.run import Outcome, Run, Standing, Task
 from jaxopt_degen.solvers.safeguards.stall import Stall
 from jaxopt_degen.solvers.table import print_row
-from jaxopt_degen.status import PROMISE, RUNNING, Status
-from jaxopt_degen.trees import epsilon, max_abs, record, select
+from jaxopt_degen.status import RUNNING, Status
+from jaxopt_degen.trees import select
 
 # A point is examined at this share of tol, or near a solution if a step leaves more than this share
 # of the distance. It also is after every so many steps, for the sake of the scaling. An examination
@@ -32,78 +32,6 @@ _PERIOD = 16
 # left to fight, and before that.
 _PATIENCE_AT_ROUNDOFF = 3
 _PATIENCE = 10
-
-
-@record
-class Task:
-    """The data of one solve."""
-
-    model: Model
-    warm_start: Point | None
-    tol: Array
-    max_iter: Array
-
-
-@record
-class Outcome:
-    """The result of a solve so far: its best examined point, and `RUNNING` until it has ended.
-
-    Attributes:
-        size: That of each unknown at the point.
-        active: Which rows are active there.
-    """
-
-    point: Point
-    value: Array
-    error: Array
-    size: Array
-    active: Array
-    status: Array
-    iterations: Array
-    history: History | None
-    certificate: Point | None = None
-
-
-@record
-class _Standing:
-    """What is known about the point of the outcome.
-
-    Attributes:
-        measure: The largest of its errors, and of what is left of the way in `x`.
-        merit, last: Its merit, and that of the point that was examined last.
-        stall: Counts the examinations since an acceptable point last gained.
-    """
-
-    measure: Array
-    acceptable: Array
-    merit: Array
-    last: Array
-    stall: Stall
-
-
-@record
-class Run:
-    """A solve in progress.
-
-    Attributes:
-        candidate: The best point that the solver has seen, examined or not.
-        remaining: The last step, shrunk by as much as it has cut the distance.
-        ready: Whether the last point seems to be a solution.
-        fine: Whether one has seemed so and was not, so that the scaling has to resolve more.
-        faded: Whether a force has nearly underflowed, so that a force of 0 proves nothing.
-        due: Whether the last point awaits its examination.
-    """
-
-    state: State
-    reference: Reference
-    outcome: Outcome
-    standing: _Standing
-    candidate: Progress
-    remaining: Array
-    ready: Array
-    fine: Array
-    faded: Array
-    due: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,24 +89,24 @@ class Loop:
             history,
             first.certificate,
         )
-        standing = _Standing(infinity, no, infinity, infinity, Stall.start(infinity))
+        standing = Standing(infinity, no, infinity, infinity, Stall.start(infinity))
         # An earlier solve may have ended at a warm start, at any distance that it found acceptable.
         warm = task.warm_start is not None
-        ready = first.distance <= (_near(task.tol) if warm else 0.0)
+        ready = first.distance <= (near_enough(task.tol) if warm else 0.0)
         run = Run(state, reference, outcome, standing, first, 0 * reference.x, ready, no, no, no)
         return replace(run, due=self._is_due(task, run))
 
     def _step(self, task: Task, run: Run) -> Run:
         before, best = run.state.progress, run.candidate
         state = self.solver._step(task.model, run.state, task.tol)
-        now, near = state.progress, _near(task.tol)
+        now, near = state.progress, near_enough(task.tol)
         slow = (now.distance <= near) & (now.distance > _FAST * before.distance)
         cut = jnp.minimum(now.distance / before.distance, 1.0)
         following = replace(
             run,
             state=state,
             outcome=replace(run.outcome, iterations=run.outcome.iterations + 1),
-            candidate=select(_is_better(task, now, best), now, best),
+            candidate=select(is_better(task, now, best), now, best),
             remaining=jnp.where(cut > 0, cut, 0.0) * (now.point.x - before.point.x),
             faded=run.faded | now.fading,
             ready=run.standing.acceptable | slow | (now.distance <= _FAST * task.tol),
@@ -205,8 +133,8 @@ class Loop:
         shown = select(ending & ~witness & ~run.ready, run.candidate, now)
         found = examine(model, run.reference, shown.point, tol)
         counts = ending | run.ready
-        judged = _judged(task, run, shown, found, ending)
-        outcome, standing = select(counts, judged, (run.outcome, run.standing))
+        latest = judged(task, run, shown, found, ending)
+        outcome, standing = select(counts, latest, (run.outcome, run.standing))
 
         at_roundoff = (outcome.error <= tol) | (standing.measure <= acceptable_error(tol))
         patience = jnp.where(at_roundoff, _PATIENCE_AT_ROUNDOFF, _PATIENCE)
@@ -221,7 +149,7 @@ class Loop:
         run = replace(run, standing=standing)
         if self.solver._rescales:
             stalled = (status == Status.STALLED) & (outcome.iterations < task.max_iter)
-            misled = run.ready & (found.error > tol) & (now.distance <= _near(tol))
+            misled = run.ready & (found.error > tol) & (now.distance <= near_enough(tol))
             wanted = (status == RUNNING) & (misled | self._may_be_stale(task, run)) | stalled
             run, changed = lax.cond(
                 wanted & jnp.isfinite(found.error) & self.solver._may_rescale(model, run.state),
@@ -262,69 +190,8 @@ class Loop:
         return History(missing, missing, missing, jnp.full(self.history, StepKind.NONE, jnp.int32))
 
 
-def _near(tol: Array) -> Array:
-    """A distance or a violation below this is small, though it may not be small enough."""
-    return jnp.maximum(jnp.sqrt(tol), epsilon(tol) ** 0.25)
-
-
 def _is_ending(task: Task, run: Run) -> Array:
     return (run.state.progress.verdict != RUNNING) | (run.outcome.iterations >= task.max_iter)
-
-
-def _is_better(task: Task, now: Progress, best: Progress) -> Array:
-    """Of two feasible points far from a solution the lower, and otherwise the nearer."""
-    near = _near(task.tol)
-    feasible = (jnp.maximum(now.violation, best.violation) <= near) & task.model.is_minimization
-    by_value = feasible & (jnp.minimum(now.distance, best.distance) > near)
-    better = jnp.where(by_value, now.value < best.value, now.distance < best.distance)
-    return better & jnp.isfinite(now.distance)
-
-
-def _judged(
-    task: Task, run: Run, shown: Progress, found: Examination, ending: Array
-) -> tuple[Outcome, _Standing]:
-    """The outcome and its standing, once the point `shown` has been examined."""
-    best, old, tol = run.outcome, run.standing, task.tol
-    # A small backward error leaves an ill-conditioned solution far away. The steps show how far.
-    stalled = run.state.progress.verdict != RUNNING
-    left = jnp.where(stalled, 0.0, max_abs(run.remaining / found.sizes.x))
-    # At the backward error of roundoff, no step can reduce an absolute one.
-    absolute = jnp.maximum(found.absolute, found.gap / PROMISE)
-    absolute = jnp.where(found.error > PROMISE * tol**2, absolute, 0.0)
-    measure = jnp.maximum(jnp.maximum(found.error, absolute), left / PROMISE)
-    roundoff = epsilon(tol) * (PROMISE * jnp.abs(found.merit) + tol * found.sizes.objective)
-    descends = (found.merit + roundoff < old.last) & ((left > PROMISE * tol) | shown.shifted)
-    descends &= ~stalled
-    # Where the solution is not unique, x may drift without any effect on the objective.
-    level = jnp.abs(found.merit - old.last) <= roundoff + epsilon(tol) * found.sizes.objective
-    settled = ((left <= jnp.sqrt(tol)) | (level & task.model.is_minimization)) & ~(
-        descends & shown.shifted
-    )
-    acceptable = found.is_acceptable(tol) & settled & ~(run.faded & found.flat)
-    lower = descends & (found.merit < old.merit)
-    nearer = measure < old.measure
-    both_far = jnp.minimum(found.error, best.error) > _near(tol)
-    better = jnp.where(
-        old.acceptable,
-        acceptable & (nearer | lower),
-        acceptable | jnp.where(both_far, ending, nearer) | (ending & (best.error > _near(tol))),
-    )
-    rows = activity(task.model.is_equality, found.at.rows, shown.point.y, found.sizes, found.error)
-    latest = replace(
-        best,
-        point=shown.point,
-        value=shown.value,
-        error=found.error,
-        size=found.sizes.x,
-        active=rows.active,
-    )
-    return select(better, latest, best), _Standing(
-        measure=jnp.where(better, measure, old.measure),
-        acceptable=acceptable | old.acceptable,
-        merit=jnp.where(better, found.merit, old.merit),
-        last=found.merit,
-        stall=old.stall.after(jnp.where(acceptable, measure, jnp.inf), ~old.acceptable | descends),
-    )
 
 
 def _recorded(history: History, index: Array, now: Progress, error: Array) -> History:

@@ -171,3 +171,10 @@ def test_an_equality_that_repeats_an_inequality_to_eight_digits_is_solved(rtol):
     excess = np.sum(rows * targets, 1) - limits
     assert_allclose(solution.x, targets - excess[:, None] * normals, atol=10 * rtol)
     assert_allclose(slopes, np.eye(5)[:1] - rows[:, :1] * normals, atol=10 * rtol)
+
+
+def test_an_equality_that_starts_below_minus_1e19_is_still_an_equality():
+    problem = jd.NLP(lambda x: jnp.sum(x**2), jnp.array([-1.0, 1.0]), eq=lambda x: 1e40 * x[0] - 1)
+    solution = jd.solve(problem)
+    assert solution.success
+    np.testing.assert_allclose(solution.x[0], 1e-40, rtol=1e-6)

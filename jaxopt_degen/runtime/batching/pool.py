@@ -14,7 +14,8 @@ from jaxopt_degen import vm
 from jaxopt_degen.linalg.dense import suits_kernel
 from jaxopt_degen.model import Model
 from jaxopt_degen.runtime.batching.lanes import Lanes
-from jaxopt_degen.solvers.loop import Loop, Outcome, Run, Task
+from jaxopt_degen.solvers.loop import Loop
+from jaxopt_degen.solvers.run import Outcome, Run, Task
 from jaxopt_degen.trees import blank, record
 
 # A CPU's pool holds about this many matrix entries, so that an iteration stays in the L2 cache.
