@@ -119,8 +119,8 @@ class Local:
 
     def active(self, error: float) -> np.ndarray:
         """Which rows are active, if the point is uncertain by this much."""
-        rows, y, error = (np.asarray(v, self.sizes.x.dtype) for v in (self.rows, self.y, error))
-        return np.asarray(_activity(self.is_equality, rows, y, self.sizes, error).active)
+        rows, y, blur = (np.asarray(v, self.sizes.x.dtype) for v in (self.rows, self.y, error))
+        return np.asarray(_activity(self.is_equality, rows, y, self.sizes, blur).active)
 
 
 _activity = jax.jit(activity)

@@ -93,7 +93,8 @@ class Cone:
         rows = jnp.where(present, rows, 0.0)
         second_order = curvatures * jnp.abs(rows)
         sizes, error = sizes_at(model, size, at, hessian, y), jnp.maximum(error, precision.eps)
-        found = activity(is_equality, jnp.where(present, rows, -jnp.inf), y, sizes, error)
+        values = jnp.where(present, rows, -jnp.inf)
+        found = activity(jnp.asarray(is_equality), values, y, sizes, error)
         active, counts = found.active, found.strong
         flat = (slopes <= jnp.maximum(error, precision.touching) * curvatures) | (
             slopes**2 <= KANTOROVICH * second_order
