@@ -147,7 +147,7 @@ def termwise_error(form, data, x, multipliers):
     forces = force(terms | {"d": -terms["d"]}, size, jax.tree.map(jnp.abs, y)) + jnp.abs(y.lower)
     forces = jnp.maximum(forces, 1)
     (equal, equal_sizes), (less, less_sizes) = rows_and_sizes(eq, "b"), rows_and_sizes(ineq, "h")
-    shares = jnp.max(jnp.abs(jax.jacfwd(ineq)(x, data)) / forces, axis=1)
+    shares = jnp.max(jnp.abs(jax.jacfwd(ineq)(x, data)) / forces[None], axis=1)
     parts = [
         (force(data, x, y) - y.lower) / forces,
         equal / equal_sizes,

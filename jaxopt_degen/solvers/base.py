@@ -27,6 +27,7 @@ class Progress:
         distance: The solver's estimate of the distance to a solution, in its own scaling, or
             infinity if anything is not finite. The loop examines a point once this is small.
         violation: That of the rows, in the same scaling.
+        price: The most that a unit of that violation is worth to the value.
         travelled: Whether `x` has outgrown that scaling.
         fading: Whether the force on an unknown that is not small is about to underflow.
         shifted: Whether the Hessian needed a shift, so the step says little about the distance.
@@ -40,6 +41,7 @@ class Progress:
     value: Array
     distance: Array
     violation: Array
+    price: Array
     travelled: Array
     fading: Array
     shifted: Array
@@ -58,6 +60,7 @@ def observe(model: Model, scaling: Scaling, point: Point, at: Evaluation) -> Pro
         value=at.objective / scaling.objective,
         distance=natural_residual(model, at, point.y, scaling.sizes),
         violation=max_abs(violation(model, at.rows)),
+        price=jnp.sum(jnp.abs(point.y)) / scaling.objective,
         travelled=max_abs(extent) > STALE,
         fading=jnp.any((at.gradient != 0) & (jnp.abs(at.gradient) < least) & (extent >= 1)),
         shifted=jnp.bool_(False),

@@ -23,7 +23,8 @@ def is_better(task: Task, now: Progress, best: Progress) -> Array:
     near = near_enough(task.tol)
     feasible = (jnp.maximum(now.violation, best.violation) <= near) & task.model.is_minimization
     by_value = feasible & (jnp.minimum(now.distance, best.distance) > near)
-    better = jnp.where(by_value, now.value < best.value, now.distance < best.distance)
+    lower = now.value + now.price * (now.violation - best.violation) < best.value
+    better = jnp.where(by_value, lower, now.distance < best.distance)
     return better & jnp.isfinite(now.distance)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.kkt.optimality import Examination, acceptable_error, examine
-from jaxopt_degen.kkt.scaling import choose_scaling
+from jaxopt_degen.kkt.scaling import GRADIENT, choose_scaling
 from jaxopt_degen.kkt.sizes import reference_of
 from jaxopt_degen.solution import History, StepKind
 from jaxopt_degen.solvers.base import Progress, Solver
@@ -22,9 +22,9 @@ from jaxopt_degen.solvers.table import print_row
 from jaxopt_degen.status import RUNNING, Status
 from jaxopt_degen.trees import select
 
-# A point is examined at this share of tol, or near a solution if a step leaves more than this share
-# of the distance. It also is after every so many steps, for the sake of the scaling. An examination
-# costs most of a step, so one that comes too early is dear.
+# A point is examined once its distance is tol of the scaled gradient, or near a solution if a step
+# leaves more than this share of it. It also is after every so many steps, for the scaling's sake.
+# An examination costs most of a step, so one that comes too early is dear.
 _FAST = 0.25
 _PERIOD = 16
 
@@ -109,7 +109,7 @@ class Loop:
             candidate=select(is_better(task, now, best), now, best),
             remaining=jnp.where(cut > 0, cut, 0.0) * (now.point.x - before.point.x),
             faded=run.faded | now.fading,
-            ready=run.standing.acceptable | slow | (now.distance <= _FAST * task.tol),
+            ready=run.standing.acceptable | slow | (now.distance <= GRADIENT * task.tol),
         )
         return replace(following, due=self._is_due(task, following))
 

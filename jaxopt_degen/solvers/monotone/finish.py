@@ -18,8 +18,9 @@ from jaxopt_degen.solvers.papers.interior_point import CHI
 from jaxopt_degen.solvers.safeguards.watchdog import Watchdog
 from jaxopt_degen.trees import max_abs
 
-# A pair is ambiguous if its smaller partner is this share of the root of mu.
-_AMBIGUOUS = 0.3
+# A pair is ambiguous if its smaller partner is this share of the root of mu. A lopsided pair
+# keeps a smaller share for ever, so the share falls with a small power of mu.
+_AMBIGUOUS, _AMBIGUOUS_POWER = 0.3, 1 / 16
 
 # The endgame is tried once such pairs are this small. Regular problems pass through larger ones,
 # and in a batch every lane pays for an attempt.
@@ -37,7 +38,8 @@ def along_path(
 ) -> Watchdog:
     """Begin an attempt if the path has reached ambiguous pairs."""
     smaller = max_abs(jnp.minimum(iterate.slack, jnp.where(problem.paired, iterate.y, 0.0)))
-    ambiguous = smaller > _AMBIGUOUS * jnp.sqrt(problem.gap(iterate))
+    mu = problem.gap(iterate)
+    ambiguous = smaller > jnp.minimum(_AMBIGUOUS, mu**_AMBIGUOUS_POWER) * jnp.sqrt(mu)
     near = jnp.maximum(smaller, residual) < watchdog.gate
     on = ambiguous & near & ~problem.finding_ray & ~problem.restoring
     return Watchdog.start(on, jnp.where(on, smaller, watchdog.gate), distance)

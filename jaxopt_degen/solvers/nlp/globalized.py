@@ -42,12 +42,13 @@ _CRAWL = 1e-4
 _LARGE_MULTIPLIER = 1e3
 
 # Nor one that the search cuts to this share of its first trial, and that leaves a real violation
-# within this share of what it was. The filter can accept such steps for ever.
+# within this share of what it was. The filter can accept such steps for ever. With large
+# multipliers, a cut to the root of this share is enough.
 _CUT = 1e-2
 
 # Unit steps begin at this distance: from here they converge on most problems, and a failure costs
 # little. So many of them in a row may fail to gain, as when the active rows change.
-_FIRST_GATE = 0.3
+_FIRST_GATE = 0.1
 _GRACE = 4
 
 
@@ -207,5 +208,6 @@ def _is_jammed(model: Model, left: Iterate, reached: Iterate, share: Array, tol:
     """Whether the constraints do not yield, while multipliers diverge or the step is cut short."""
     before, now = (max_abs(violation(model, iterate.at.rows)) for iterate in (left, reached))
     grown = reached.dual_size > jnp.maximum(2 * left.dual_size, _LARGE_MULTIPLIER)
-    crawls = (share < _CUT) & (now > jnp.maximum((1 - _CUT) * before, jnp.sqrt(tol)))
+    cut = jnp.where(reached.dual_size > _LARGE_MULTIPLIER, _CUT**0.5, _CUT)
+    crawls = (share < cut) & (now > jnp.maximum((1 - _CUT) * before, jnp.sqrt(tol)))
     return (grown & (now > GAIN * before)) | crawls

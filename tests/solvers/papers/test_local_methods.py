@@ -67,8 +67,8 @@ def test_the_default_solver_owes_its_quadratic_rate_to_the_papers_step(family):
     assert set(kinds[errors[:-1] < 1e-2].tolist()) == {jd.StepKind.STABILIZED}
     stops = [jd.solve(problem.nlp(), tol=1e-13, max_iter=k) for k in np.flatnonzero(errors < 0.1)]
     assert is_quadratic(np.array([nlp_error(problem, s.x, s.multipliers) for s in stops]), 10)
-    # From where that rate began, the paper's algorithm alone finishes as quickly.
-    began = int(np.argmax(errors < 0.1))
+    # From where the endgame began, the paper's algorithm alone finishes as quickly.
+    began = int(np.argmax(kinds == jd.StepKind.STABILIZED))
     entry = jd.solve(problem.nlp(), tol=1e-13, max_iter=began)
     alone = jd.solve(problem.nlp(), PAPER, tol=1e-13, warm_start=entry)
     assert alone.success
