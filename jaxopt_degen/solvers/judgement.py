@@ -51,13 +51,11 @@ def judged(
     acceptable = found.is_acceptable(tol) & settled & ~(run.faded & found.flat)
     lower = descends & (found.merit < old.merit)
     nearer = measure < old.measure
-    both_far = jnp.minimum(found.error, best.error) > near_enough(tol)
+    best_far, far = best.error > near_enough(tol), found.error > near_enough(tol)
     better = jnp.where(
         old.acceptable,
         acceptable & (nearer | lower),
-        acceptable
-        | jnp.where(both_far, ending, nearer)
-        | (ending & (best.error > near_enough(tol))),
+        acceptable | (nearer & ~(far & best_far)) | (ending & best_far),
     )
     rows = activity(task.model.is_equality, found.at.rows, shown.point.y, found.sizes, found.error)
     latest = replace(
