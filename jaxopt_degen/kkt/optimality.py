@@ -17,14 +17,13 @@ from jaxopt_degen.trees import all_finite, blank, epsilon, irregular, max_abs, r
 DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
 """float32 has seven digits, and long sums lose two of them."""
 
-# Where the solver can get no nearer, this many times tol will do, or so many roundoffs. Half of
-# what success promises is always left for the roundoff of whoever checks it.
+# Where the solver can get no nearer, this many times tol or its default will do. Half of what
+# success promises is always left for the roundoff of whoever checks it.
 _ACCEPTABLE = 10.0
-_ROUNDOFFS = 1000.0
 
 # An equation is roundoff at the present sizes, if after a step of the first share of them it has
-# missed its linear prediction by the second share.
-_PROBE, _MISSED = 1e-3, 0.03
+# missed its linear prediction by the second share, and is within so many roundoffs of its start.
+_PROBE, _MISSED, _ROUNDOFFS = 1e-3, 0.03, 1000.0
 
 
 @record
@@ -53,15 +52,20 @@ class Examination:
         An absolute error that is left in float64 has to be the roundoff of large units.
         """
         default = DEFAULT_TOL[np.dtype("float64")]
-        explained = self.absolute <= PROMISE / 2 * jnp.maximum(tol, default)
+        explained = self.absolute <= PROMISE / 2 * required(tol)
         return (self.error <= acceptable_error(tol)) & (
             explained | (self.error <= default / PROMISE)
         )
 
 
+def required(tol: Array) -> Array:
+    """A `tol` below the default is aimed at, but makes no side condition of success stricter."""
+    return jnp.maximum(tol, DEFAULT_TOL[tol.dtype])
+
+
 def acceptable_error(tol: Array) -> Array:
     """The largest that a solve may end with."""
-    return jnp.clip(_ROUNDOFFS * epsilon(tol), _ACCEPTABLE * tol, PROMISE / 2 * tol)
+    return jnp.minimum(_ACCEPTABLE * required(tol), PROMISE / 2 * tol)
 
 
 def violation(model: Model, rows: Array) -> Array:

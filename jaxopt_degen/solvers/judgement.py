@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.kkt.activity import activity
-from jaxopt_degen.kkt.optimality import Examination
+from jaxopt_degen.kkt.optimality import Examination, required
 from jaxopt_degen.solvers.base import Progress
 from jaxopt_degen.solvers.run import Outcome, Run, Standing, Task
 from jaxopt_degen.status import PROMISE, RUNNING
@@ -45,9 +45,8 @@ def judged(
     descends &= ~stalled
     # Where the solution is not unique, x may drift without any effect on the objective.
     level = jnp.abs(found.merit - old.last) <= roundoff + epsilon(tol) * found.sizes.objective
-    settled = ((left <= jnp.sqrt(tol)) | (level & task.model.is_minimization)) & ~(
-        descends & shown.shifted
-    )
+    settled = (left <= jnp.sqrt(required(tol))) | (level & task.model.is_minimization)
+    settled &= ~(descends & shown.shifted)
     acceptable = found.is_acceptable(tol) & settled & ~(run.faded & found.flat)
     lower = descends & (found.merit < old.merit)
     nearer = measure < old.measure
