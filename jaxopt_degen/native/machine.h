@@ -12,16 +12,18 @@ namespace degen {
 // A cell is `R` vectors of `W` lanes. The processor's vectors have `kWidest`.
 template <class T, int W, int R, int kWidest>
 struct Machine {
-  using V = typename Vector<T, W>::Type;
+  struct Cell {
+    typename Vector<T, W>::Type v[R];
+  };
   static constexpr int kLanes = W * R;
 
   // Below this length, a loop is over before anything that would speed it up has paid.
   static constexpr Size kShort = 8;
 
   const Program& program;
-  V* cells;
+  Cell* cells;
 
-  INLINE T* lanes(Size cell) const { return reinterpret_cast<T*>(cells + cell * R); }
+  INLINE T* lanes(Size cell) const { return reinterpret_cast<T*>(cells + cell); }
 
   // The first of these is 0 unless all lanes are true, and the second unless some are.
   INLINE std::pair<Integer<T>, Integer<T>> vote(Size cell) const {
@@ -31,47 +33,52 @@ struct Machine {
     return {all, any};
   }
 
+  // `Op::end` stands for all of the library's functions.
   template <Op op>
-  static INLINE V apply(Op which, V a, V b, V c) {
+  static INLINE Cell apply(Op which, const Cell& a, const Cell& b, const Cell& c) {
+    Cell result;
     if constexpr (op != Op::end) {
-      return compute<op, T, W>(a, b, c);
+#pragma GCC unroll 4
+      for (int r = 0; r < R; ++r) result.v[r] = compute<op, T, W>(a.v[r], b.v[r], c.v[r]);
     } else {
-      T first[W], second[W];
+      T first[kLanes], second[kLanes];
       std::memcpy(first, &a, sizeof a);
       std::memcpy(second, &b, sizeof b);
       const Function function = kFunctions[Index(which) - Index(Op::exp)];
-      for (int k = 0; k < W; ++k) first[k] = function(first[k], second[k]);
-      std::memcpy(&a, first, sizeof a);
-      return a;
+      for (int k = 0; k < kLanes; ++k) first[k] = function(first[k], second[k]);
+      std::memcpy(&result, first, sizeof result);
     }
+    return result;
   }
 
-  // `Op::end` stands for all of the library's functions.
+  // Vector by vector, since a copy of a whole structure would go through the stack.
+  static INLINE void store(Cell* to, const Cell& from) {
+#pragma GCC unroll 4
+    for (int r = 0; r < R; ++r) to->v[r] = from.v[r];
+  }
+
   template <Op op, int kOperands>
   INLINE void map(const Instruction& in) const {
     constexpr int kSecond = kOperands > 1 ? 1 : 0, kThird = kOperands > 2 ? 2 : 0;
-    V *a = cells + Size{in.base[0]} * R, *b = cells + Size{in.base[kSecond]} * R;
-    V* c = cells + Size{in.base[kThird]} * R;
+    Cell *a = cells + in.base[0], *b = cells + in.base[kSecond], *c = cells + in.base[kThird];
+    Cell* out = cells + in.result;
+    if (in.count == 1 && !in.indexed) return store(out, apply<op>(in.op, *a, *b, *c));
     const Size p = in.step[0], q = in.step[kSecond], s = in.step[kThird];
-    V *out = cells + Size{in.result} * R, *end = out + Size{in.count} * R;
+    Cell* const end = out + in.count;
     if (in.indexed) {
-      for (const Index* t = program.tables.data; out < end; out += R, ++t) {
-        for (Size r = 0; r < R; ++r) {
-          out[r] = apply<op>(in.op, a[r + Size{t[p]} * R], b[r + Size{t[q]} * R], c[r + Size{t[s]} * R]);
-        }
+      for (const Index* t = program.tables.data; out < end; ++out, ++t) {
+        store(out, apply<op>(in.op, a[t[p]], b[t[q]], c[t[s]]));
       }
       return;
     }
     if (op == Op::select && p == 0 && in.count >= kShort) {
       const auto [all, any] = vote(in.base[0]);
       if (all || !any) {
-        const V* from = all ? b : c;
+        const Cell* from = all ? b : c;
         const Size step = all ? q : s;
         if (from == out && step == 1) return;
-        if (step == 1) return void(std::memmove(out, from, in.count * R * sizeof(V)));
-        for (; out < end; out += R, from += step * R) {
-          for (Size r = 0; r < R; ++r) out[r] = from[r];
-        }
+        if (step == 1) return void(std::memmove(out, from, in.count * sizeof(Cell)));
+        for (; out < end; ++out, from += step) store(out, *from);
         return;
       }
     }
@@ -80,23 +87,21 @@ struct Machine {
       if (in.count >= 2 * kWidest && (p | q | s) <= 1) {
         using Row = Lanes<T, kWidest>;
         T same[3][kWidest];
-        for (int k = 0; k < kWidest; ++k) same[0][k] = *a, same[1][k] = *b, same[2][k] = *c;
-        const Row x{p ? a : same[0], p * kWidest}, y{q ? b : same[1], q * kWidest};
-        const Row z{s ? c : same[2], s * kWidest}, result{out, kWidest};
+        for (int k = 0; k < kWidest; ++k) same[0][k] = *a->v, same[1][k] = *b->v, same[2][k] = *c->v;
+        const Row x{p ? a->v : same[0], p * kWidest}, y{q ? b->v : same[1], q * kWidest};
+        const Row z{s ? c->v : same[2], s * kWidest}, result{out->v, kWidest};
         const Size rows = in.count / kWidest, done = rows * kWidest;
         for (Size i = 0; i < rows; ++i) result.set(i, compute<op, T, kWidest>(x[i], y[i], z[i]));
         out += done, a += p * done, b += q * done, c += s * done;
       }
     }
-    for (; out < end; out += R, a += p * R, b += q * R, c += s * R) {
-      for (Size r = 0; r < R; ++r) out[r] = apply<op>(in.op, a[r], b[r], c[r]);
-    }
+    for (; out < end; ++out, a += p, b += q, c += s) store(out, apply<op>(in.op, *a, *b, *c));
   }
 
   template <Op op>
-  static INLINE V term(const V* a, const V* b, Size i, Size j) {
-    if constexpr (op == Op::dot) return a[i * R] * b[j * R];
-    return op == Op::norm ? compute<Op::magnitude, T, W>(a[i * R], V{}, V{}) : a[i * R];
+  static INLINE Cell term(const Cell& a, const Cell& b) {
+    constexpr Op kMap = op == Op::dot ? Op::multiply : op == Op::norm ? Op::magnitude : Op::copy;
+    return apply<kMap>(kMap, a, b, b);
   }
 
   template <Op op, Op kJoin>
@@ -104,32 +109,34 @@ struct Machine {
     constexpr int kSecond = op == Op::dot, kSums = 4;  // Several sums, so none waits on the last.
     const Index* tables = program.tables.data;
     const Index *i = tables + in.step[0], *j = tables + in.step[kSecond], *edges = tables + in.step[2];
-    for (Size r = 0; r < R; ++r) {
-      const V *a = cells + Size{in.base[0]} * R + r, *b = cells + Size{in.base[kSecond]} * R + r;
-      V* out = cells + Size{in.result} * R + r;
-      for (Size run = 0, runs = in.count; run < runs; ++run) {
-        Size t = edges[run];
-        const Size end = edges[run + 1];
-        V sum = term<op>(a, b, i[t], j[t]);
-        if (end - t >= kShort) {
-          V sums[kSums] = {sum};
+    const Cell *a = cells + in.base[0], *b = cells + in.base[kSecond];
+    Cell* out = cells + in.result;
+    for (Size run = 0, runs = in.count; run < runs; ++run) {
+      Size t = edges[run];
+      const Size end = edges[run + 1];
+      Cell sum = term<op>(a[i[t]], b[j[t]]);
+      if (end - t >= kShort) {
+        Cell sums[kSums] = {sum};
 #pragma GCC unroll 4
-          for (int k = 1; k < kSums; ++k) sums[k] = term<op>(a, b, i[t + k], j[t + k]);
-          for (t += kSums; t + kSums <= end; t += kSums) {
+        for (int k = 1; k < kSums; ++k) sums[k] = term<op>(a[i[t + k]], b[j[t + k]]);
+        for (t += kSums; t + kSums <= end; t += kSums) {
 #pragma GCC unroll 4
-            for (int k = 0; k < kSums; ++k) {
-              sums[k] = compute<kJoin, T, W>(sums[k], term<op>(a, b, i[t + k], j[t + k]), V{});
-            }
+          for (int k = 0; k < kSums; ++k) {
+            sums[k] = join<kJoin>(sums[k], term<op>(a[i[t + k]], b[j[t + k]]));
           }
-          sum = compute<kJoin, T, W>(compute<kJoin, T, W>(sums[0], sums[1], V{}),
-                                     compute<kJoin, T, W>(sums[2], sums[3], V{}), V{});
-        } else {
-          ++t;
         }
-        for (; t < end; ++t) sum = compute<kJoin, T, W>(sum, term<op>(a, b, i[t], j[t]), V{});
-        out[run * R] = sum;
+        sum = join<kJoin>(join<kJoin>(sums[0], sums[1]), join<kJoin>(sums[2], sums[3]));
+      } else {
+        ++t;
       }
+      for (; t < end; ++t) sum = join<kJoin>(sum, term<op>(a[i[t]], b[j[t]]));
+      store(out + run, sum);
     }
+  }
+
+  template <Op op>
+  static INLINE Cell join(const Cell& a, const Cell& b) {
+    return apply<op>(op, a, b, b);
   }
 
   INLINE void execute() const {
@@ -183,9 +190,9 @@ struct Drain {
   template <class T, int W, int R, int kWidest>
   INLINE void with() const {
     // The jobs of the program use the scratch memory of `T` themselves.
-    char* memory = scratch<char>(program.cells * W * R * sizeof(T));
-    const auto cells = reinterpret_cast<typename Vector<T, W>::Type*>(memory);
-    Machine<T, W, R, kWidest>{program, cells}.drain();
+    using Runner = Machine<T, W, R, kWidest>;
+    char* memory = scratch<char>(program.cells * sizeof(typename Runner::Cell));
+    Runner{program, reinterpret_cast<typename Runner::Cell*>(memory)}.drain();
   }
 
   template <class T, int W>

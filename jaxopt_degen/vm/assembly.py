@@ -7,6 +7,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxopt_degen.native import kernel
+from jaxopt_degen.vm.coalescing import coalesce
 from jaxopt_degen.vm.graph import Graph, Job, Node, Region
 from jaxopt_degen.vm.memory import Memory, allocate, tile_length
 from jaxopt_degen.vm.opcodes import FOLDS, OPERANDS, Declined
@@ -33,7 +34,7 @@ def assemble(closed: ClosedJaxpr, dtype: np.dtype, single: bool) -> Assembly:
     graph = Graph(dtype)
     inputs, outputs = whole_program(graph, closed)
     tile = _TILE * (64 // dtype.itemsize if single else 1)
-    steps = schedule(graph, outputs, tile)
+    steps, outputs = coalesce(graph, schedule(graph, outputs, tile), outputs)
     memory = allocate(graph, steps, inputs, outputs, tile)
     writer = _Writer(memory, tile)
     for step in steps:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxopt_degen.vm.graph import CONSTANTS, Graph, Node
 from jaxopt_degen.vm.opcodes import Cells
-from jaxopt_degen.vm.schedule import Group, Mark, reads_in_step
+from jaxopt_degen.vm.schedule import Group, Mark, Timeline, reads_in_step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,24 +99,9 @@ def _endings(
     graph: Graph, steps: Sequence[Group | Mark], outputs: Sequence[Cells]
 ) -> list[dict[Node, None]]:
     """For each step, the nodes that are not read after it."""
-    ends = {step.region: k for k, step in enumerate(steps) if isinstance(step, Mark)}
-    born: dict[Node, int] = {}
-    last: dict[Node, int] = {}
-    loops: list[tuple[int, int]] = []
-    for k, step in enumerate(steps):
-        if isinstance(step, Mark):
-            if step.region.repeats:
-                loops = [*loops, (k, ends[step.region])] if step.begins else loops[:-1]
-            sources = graph.sources([step.region.guard]) if step.begins else []
-        else:
-            born |= dict.fromkeys(step, k)
-            sources = [source for node in step for source in node.sources]
-        for source in sources:
-            # What a loop reads from outside has to last for all its turns.
-            last[source] = next((end for begin, end in loops if begin > born[source]), k)
-    for node in graph.sources(outputs):
-        last.pop(node, None)
+    time, results = Timeline(graph, steps), set(graph.sources(outputs))
     endings: list[dict[Node, None]] = [{} for _ in steps]
-    for node, k in last.items():
-        endings[k][node] = None
+    for node in time.reads:
+        if node not in results:
+            endings[time.last(node)][node] = None
     return endings

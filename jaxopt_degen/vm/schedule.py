@@ -32,6 +32,40 @@ Group = list[Node]
 """One instruction, or maps that read each other's results entry for entry."""
 
 
+class Timeline:
+    """When each node is made and read, as places in a list of steps.
+
+    Attributes:
+        loops: For each place, the first and last of every loop around it, the outermost first.
+    """
+
+    def __init__(self, graph: Graph, steps: Sequence[Group | Mark]) -> None:
+        self.born: dict[Node, int] = {}
+        self.reads: dict[Node, list[int]] = collections.defaultdict(list)
+        self.loops: list[list[tuple[int, int]]] = []
+        ends = {step.region: k for k, step in enumerate(steps) if isinstance(step, Mark)}
+        loops: list[tuple[int, int]] = []
+        for k, step in enumerate(steps):
+            if isinstance(step, Mark):
+                if step.region.repeats:
+                    loops = [*loops, (k, ends[step.region])] if step.begins else loops[:-1]
+                sources = graph.sources([step.region.guard]) if step.begins else []
+            else:
+                self.born |= dict.fromkeys(step, k)
+                sources = [source for node in step for source in node.sources]
+            self.loops.append(loops)
+            for source in sources:
+                self.reads[source].append(k)
+
+    def span(self, place: int, since: int) -> tuple[int, int]:
+        """The places over which a step may recur, before the one at `since` does."""
+        return next((loop for loop in self.loops[place] if loop[0] > since), (place, place))
+
+    def last(self, node: Node) -> int:
+        """The place until which a node is needed: all turns of a loop that reads it from outside."""
+        return self.span(self.reads[node][-1], self.born[node])[1]
+
+
 def schedule(graph: Graph, outputs: Sequence[Cells], tile: int) -> list[Group | Mark]:
     """The steps that `outputs` depend on. Maps of up to `tile` entries stay alone."""
     wanted = _wanted(graph, outputs)

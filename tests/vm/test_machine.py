@@ -192,6 +192,46 @@ def test_any_program_keeps_its_values_while_memory_is_reused(choices):
     assert_same(found, jax.jit(jax.vmap(program))(x, k))
 
 
+def nested(rng, depth):
+    """A random function from three arrays to three, which passes most of them through unchanged."""
+    kind, (i, j, k) = rng.integers(3 if depth else 0, 6 if depth else 3), rng.integers(0, 3, 3)
+    if kind < 3:
+        changes = (
+            lambda s: jnp.sin(s[j] + 2 * s[k]),
+            lambda s: s[j],
+            lambda s: s[j][::-1] if k else jnp.where(s[k][1] > 0, s[j], s[i]),
+        )
+        return lambda s: [changes[kind](s) if n == i else s[n] for n in range(3)]
+    first, second = nested(rng, rng.integers(depth)), nested(rng, depth - 1)
+
+    def loop(s):
+        turns = 1 + jnp.int32(s[j][0] > 0) - jnp.int32(s[k][1] > 0.5)
+        return lax.while_loop(lambda c: c[0] > 0, lambda c: (c[0] - 1, second(c[1])), (turns, s))[1]
+
+    def branch(s):
+        return lax.cond(s[j][2] > 0, second, lambda s: s, s)
+
+    def reading_back(s):
+        new = loop(s) if i else branch(s)
+        return [new[n] + s[k] if n == j else new[n] for n in range(3)]
+
+    inner = (loop, branch, reading_back)[kind - 3]
+    return (lambda s: inner(first(s))) if rng.random() < 0.5 else (lambda s: first(inner(s)))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_nested_loops_and_branches_keep_their_values_while_they_share_cells(seed):
+    function = nested(np.random.default_rng(seed), 4)
+
+    def program(x, k):
+        return function([2 * part for part in x.reshape(3, 4)])
+
+    x, k = data(16)
+    ran, found = runs_in_machine(jax.vmap(in_machine(program)), x, k)
+    assert ran
+    assert_same(found, jax.jit(jax.vmap(program))(x, k))
+
+
 def test_nested_batches_may_share_data_and_close_over_tracers():
     def product(a, b):
         return vm.run(lambda a: a * jnp.sum(b), a)
