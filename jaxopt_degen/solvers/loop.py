@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.kkt.optimality import Examination, acceptable_error, examine
-from jaxopt_degen.kkt.scaling import GRADIENT, choose_scaling
+from jaxopt_degen.kkt.scaling import GRADIENT, STALE, choose_scaling
 from jaxopt_degen.kkt.sizes import reference_of
 from jaxopt_degen.solution import History, StepKind
 from jaxopt_degen.solvers.base import Progress, Solver
@@ -19,11 +19,11 @@ from jaxopt_degen.solvers.judgement import is_better, judged, near_enough
 from jaxopt_degen.solvers.run import Outcome, Run, Standing, Task
 from jaxopt_degen.solvers.safeguards.stall import Stall
 from jaxopt_degen.solvers.table import print_row
-from jaxopt_degen.status import RUNNING, Status
-from jaxopt_degen.trees import select
+from jaxopt_degen.status import PROMISE, RUNNING, Status
+from jaxopt_degen.trees import epsilon, select
 
-# A point is examined once its distance is tol of the scaled gradient, or near a solution if a step
-# leaves more than this share of it. It also is after every so many steps, for the scaling's sake.
+# A point is examined once its distance is promising, or near a solution if a step leaves more than
+# this share of it. It also is after every so many steps, for the scaling's sake.
 # An examination costs most of a step, so one that comes too early is dear.
 _FAST = 0.25
 _PERIOD = 16
@@ -109,7 +109,7 @@ class Loop:
             candidate=select(is_better(task, now, best), now, best),
             remaining=jnp.where(cut > 0, cut, 0.0) * (now.point.x - before.point.x),
             faded=run.faded | now.fading,
-            ready=run.standing.acceptable | slow | (now.distance <= GRADIENT * task.tol),
+            ready=run.standing.acceptable | slow | (now.distance <= _promising(task.tol)),
         )
         return replace(following, due=self._is_due(task, following))
 
@@ -188,6 +188,11 @@ class Loop:
             return None
         missing = jnp.full(self.history, jnp.nan, task.tol.dtype)
         return History(missing, missing, missing, jnp.full(self.history, StepKind.NONE, jnp.int32))
+
+
+def _promising(tol: Array) -> Array:
+    """The distance at which the error is below `tol` even in stale units, if roundoff allows it."""
+    return jnp.clip(PROMISE * GRADIENT * epsilon(tol), tol / STALE, GRADIENT * tol)
 
 
 def _is_ending(task: Task, run: Run) -> Array:

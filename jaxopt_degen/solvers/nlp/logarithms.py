@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_degen.trees import all_finite
+
 # Mantissas lie within a factor sqrt(2) of 1, so a product of this many is far from overflow even in
 # float32. XLA fuses a reduction with what feeds it up to this length.
 _GROUP = 32
@@ -16,9 +18,9 @@ def sum_of_logarithms(vector: Array) -> Array:
     bits = lax.bitcast_convert_type(vector, integers)
     exponents = (bits - np.sqrt(dtype.type(0.5)).view(integers)) >> shift
     mantissas = lax.bitcast_convert_type(bits - (exponents << shift), dtype)
-    mantissas = jnp.where((vector > 0) & (vector < jnp.inf), mantissas, jnp.nan)
     if vector.size > _GROUP:
         padded = jnp.pad(mantissas, (0, -vector.size % _GROUP), constant_values=1)
         mantissas = padded.reshape(_GROUP, -1)
-    powers = jnp.sum(exponents.astype(jnp.int32).astype(dtype))
-    return jnp.sum(jnp.log(jnp.prod(mantissas, axis=0))) + float(np.log(2)) * powers
+    powers = jnp.sum(exponents, dtype=integers).astype(dtype)
+    total = jnp.sum(jnp.log(jnp.prod(mantissas, axis=0))) + float(np.log(2)) * powers
+    return jnp.where(all_finite(vector) & (jnp.min(vector, initial=1.0) > 0), total, jnp.nan)
