@@ -101,19 +101,20 @@ def test_one_sqp_step_on_the_two_circles_matches_wrights_table(multipliers, plai
     assert reached(STABILIZED) / epsilon**2 == pytest.approx(stabilized, rel=0.01)
 
 
+def distance_after(steps, problem, start, tol):
+    """(72) on the two circles."""
+    solution = jd.solve(problem, STABILIZED, warm_start=start, max_iter=steps, tol=tol)
+    rows, pull_back = jax.vjp(problem.ineq, solution.x)
+    y = solution.multipliers.ineq
+    gradient = np.array([1, 0]) + pull_back(y)[0]
+    return np.linalg.norm([*gradient, *np.maximum(rows, 0), y @ rows])
+
+
 def test_stabilized_sqp_reproduces_the_sequence_on_the_two_circles():
     start = circles_start([0.1, 0.1], [1 / 8, 1 / 16])
-    problem = two_circles(start[0])
-
-    def distance(steps):  # (72)
-        solution = jd.solve(problem, STABILIZED, warm_start=start, max_iter=steps, tol=1e-15)
-        rows, pull_back = jax.vjp(problem.ineq, solution.x)
-        y = solution.multipliers.ineq
-        gradient = np.array([1, 0]) + pull_back(y)[0]
-        return np.linalg.norm([*gradient, *np.maximum(rows, 0), y @ rows])
-
-    assert [f"{distance(k):.0e}" for k in range(4)] == ["1e-01", "2e-02", "4e-04", "3e-08"]
-    assert distance(4) < 1e-14
+    *first, last = (distance_after(k, two_circles(start[0]), start, 1e-15) for k in range(5))
+    assert [f"{distance:.0e}" for distance in first] == ["1e-01", "2e-02", "4e-04", "3e-08"]
+    assert last < 1e-14
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -124,4 +125,4 @@ def test_stabilized_sqp_stays_fast_down_to_roundoff(dtype):
     eps = float(np.finfo(dtype).eps)
     errors = residuals(jd.solve(problem, STABILIZED, tol=eps, warm_start=start, history=True))
     assert is_quadratic(errors, 10)
-    assert errors[:5].min() <= 50 * eps
+    assert distance_after(4, problem, start, eps) <= 50 * eps
