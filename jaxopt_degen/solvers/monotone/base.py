@@ -61,13 +61,11 @@ class PathFollowing(Solver):
         return self.accelerate
 
     def _may_rescale(self, model: Model, state: State) -> Array:
-        # An affine model is equilibrated by its data, and its iterates diverge along a certificate.
+        # New units mean leaving the path. An affine model is equilibrated by its data, so its path
+        # is followed to the end first.
         problem = state.problem(model)
-        return (
-            ~problem.finding_ray
-            & ~problem.restoring
-            & (state.stall_test.close | (not model.is_affine))
-        )
+        ended = state.stall_test.close & (state.progress.verdict == Status.STALLED)
+        return ~problem.finding_ray & ~problem.restoring & (ended | (not model.is_affine))
 
     def _rescaled(self, model: Model, state: State, scaling: Scaling) -> State:
         problem = replace(state.problem(model), scaling=scaling, phase=jnp.int32(Phase.COLD))
