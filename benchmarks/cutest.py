@@ -11,7 +11,13 @@ from pathlib import Path
 import jax
 
 from benchmarks.harness.isolation import Failure, run_isolated
-from benchmarks.harness.options import add_collection_options, make_parser, make_solver, select
+from benchmarks.harness.options import (
+    add_collection_options,
+    add_hessian_option,
+    make_parser,
+    make_solver,
+    select,
+)
 from benchmarks.harness.table import median, print_table, share, show
 from benchmarks.harness.timing import timed
 from benchmarks.harness.verdicts import Result
@@ -43,14 +49,28 @@ class Outcome:
         return is_false_success(self.success, self.error)
 
 
-def attempt(entry, solver_name, redundant, seed, units=False) -> Outcome:
+def attempt_with_ipopt(entry, hessian, redundant, seed) -> Outcome:
+    """Its answer counts by its error, whatever its exit code."""
+    from benchmarks.peers import ipopt
+
+    problem = load(entry.name, entry.module, redundant, seed)
+    answer = ipopt.solve(problem, hessian=hessian, tol=1e-10, bound_relax_factor=0.0)
+    if answer is None:
+        return Outcome("REFUSED")
+    error = float(jax.jit(nlp_error)(problem, answer.x, answer.multipliers))
+    solved = is_solved(True, error)
+    value = float(jax.jit(problem.objective)(answer.x))
+    return Outcome("SOLVED" if solved else "FAILED", solved, error, value, answer.iterations)
+
+
+def attempt(entry, solver_name, hessian, redundant, seed, units=False) -> Outcome:
     """Solve one problem, with `units` in random ones, and judge the answer in the original ones."""
     import jaxopt_degen as jd
 
     problem = load(entry.name, entry.module, redundant, seed)
     drawn = random_units(problem, entry.name, seed) if units else None
     posed = in_units(problem, drawn) if units else problem
-    seconds, solution = timed(lambda: jd.solve(posed.nlp(), make_solver(solver_name)))
+    seconds, solution = timed(lambda: jd.solve(posed.nlp(hessian), make_solver(solver_name)))
     answer = solution.x, solution.multipliers
     if units:
         answer = from_units(*answer, drawn)
@@ -81,12 +101,12 @@ def run(entries, options):
             line = {"name": entry.name, "solved": outcome.solved} | asdict(outcome) | asdict(entry)
             print(json.dumps(line), file=output, flush=True)
 
+        task = functools.partial(attempt, solver_name=options.solver, units=options.units)
         task = functools.partial(
-            attempt,
-            solver_name=options.solver,
+            attempt_with_ipopt if options.ipopt else task,
+            hessian=options.hessian,
             redundant=options.redundant,
             seed=options.seed,
-            units=options.units,
         )
         run_isolated(task, entries, record, time_limit=options.time_limit, jobs=options.jobs)
     return {entry: outcomes[entry] for entry in entries}
@@ -152,10 +172,14 @@ def main():
         help="the problems that a peer solves, with unknowns, rows and objective in random units",
     )
     parser.add_argument("--seed", type=int, default=0, help="of the moved starts and the units")
+    parser.add_argument("--ipopt", action="store_true", help="run IPOPT in place of our solver")
+    add_hessian_option(parser)
     add_collection_options(parser, time_limit=300)
     parser.add_argument("--output", default=os.devnull, help="a file for a JSON line a problem")
     options = parser.parse_args()
 
+    if options.ipopt and options.units:
+        parser.error("--ipopt does not take --units")
     altered = options.redundant or options.units
     try:
         entries = small_set(options.data, altered)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from benchmarks.harness.options import make_parser, make_solver, positive_int
+from benchmarks.harness.options import add_hessian_option, make_parser, make_solver, positive_int
 from benchmarks.harness.runtime import configure_jax
 from benchmarks.harness.table import median, print_table, ratio, share, show
 from benchmarks.problems.planted import FAMILIES, SIZES, planted
@@ -39,11 +39,11 @@ def score(problem, answer) -> Score | None:
     return Score(float(np.nan_to_num(error, nan=np.inf)), int(answer.iterations))
 
 
-def solve_with_ipopt(problem):
+def solve_with_ipopt(problem, hessian):
     from benchmarks.peers import ipopt
 
     # By default IPOPT relaxes every inequality by 1e-8, and could get no closer than that.
-    return ipopt.solve(problem, tol=TOL, bound_relax_factor=0.0)
+    return ipopt.solve(problem, hessian=hessian, tol=TOL, bound_relax_factor=0.0)
 
 
 def run(options):
@@ -53,10 +53,14 @@ def run(options):
     for family, n in itertools.product(options.families, options.sizes):
         for seed in range(options.seed, options.seed + options.count):
             problem = planted(family, n, seed)
-            ours = score(problem, jd.solve(problem.nlp(), solver, tol=TOL))
+            ours = score(problem, jd.solve(problem.nlp(options.hessian), solver, tol=TOL))
             if ours.error > ACCURATE:
                 print(f"Missed planted({family!r}, {n}, {seed}): {ours}", file=sys.stderr)
-            peer = None if options.no_peer else score(problem, solve_with_ipopt(problem))
+            peer = (
+                None
+                if options.no_peer
+                else score(problem, solve_with_ipopt(problem, options.hessian))
+            )
             yield Trial(family, ours, peer)
         jax.clear_caches()
 
@@ -100,6 +104,7 @@ def report(trials, families):
         accurate = share([trial.ours.error <= ACCURATE for trial in group])
         print(
             f"- {name.capitalize()}: {accurate} within {ACCURATE:g}; "
+            f"largest error {max(trial.ours.error for trial in group):.0e}; "
             f"median iterations over IPOPT's: {show(iteration_ratio(group))}."
         )
 
@@ -111,6 +116,7 @@ def main():
     parser.add_argument("--count", type=positive_int, default=8, help="of each family and size")
     parser.add_argument("--seed", type=int, default=0, help="of the first instance")
     parser.add_argument("--no-peer", action="store_true", help="leave out IPOPT")
+    add_hessian_option(parser)
     options = parser.parse_args()
     configure_jax()
     report(list(run(options)), options.families)

@@ -6,6 +6,7 @@ import jax
 
 from jaxopt_degen.native import kernel
 from jaxopt_degen.problems.base import Problem, flattening
+from jaxopt_degen.problems.functions import FunctionModel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,27 +17,29 @@ class Backend:
         kernel: The instruction set of the compiled CPU kernel, or None if JAX does all the work.
         sparse: Whether the problem's matrices are sparse, or None if no problem was given.
         factor_entries: The size of the sparse factor, or None if there is none.
+        hessian: "exact" or "approximate", or None if no problem was given.
     """
 
     kernel: str | None
     sparse: bool | None
     factor_entries: int | None
     _lines: tuple[str, ...] = dataclasses.field(repr=False)
+    hessian: str | None = None
 
     def __str__(self) -> str:
         return "\n".join(self._lines)
 
 
 def backend(problem: Problem | None = None) -> Backend:
-    """Report whether the CPU kernel is in use, and whether a problem is solved as a sparse one.
+    """Report whether the CPU kernel is in use, and how a problem's derivatives are taken.
 
     Args:
         problem: The problem to analyse, without solving it. If None, only the kernel is reported.
 
     Returns:
-        A record of `kernel` (the instruction set of the CPU kernel), `sparse` and `factor_entries`
-        (the size of the sparse factor), each None where it does not apply. Print it for the
-        reasons.
+        A record of `kernel` (the instruction set of the CPU kernel), `sparse`, `factor_entries`
+        (the size of the sparse factor) and `hessian`, each None where it does not apply. Print it
+        for the reasons.
 
     Raises:
         TypeError, ValueError, MemoryError: If `solve` would raise them because of the problem.
@@ -55,12 +58,18 @@ def backend(problem: Problem | None = None) -> Backend:
     if problem is None:
         return Backend(instructions, None, None, tuple(lines))
     model = flattening(problem)[0].outputs.model
-    analysis = model.analysis
+    analysis, entries = model.analysis, None
     if analysis is None:
-        return Backend(instructions, False, None, (*lines, f"Dense, since {model.why_dense}."))
-    entries = analysis.elimination.factor_size(model.is_minimization)
-    lines.append(
-        f"Sparse: {analysis.hessian.size:,} entries in the Hessian, {analysis.jacobian.size:,} in "
-        f"the Jacobian and {entries:,} in the factor."
-    )
-    return Backend(instructions, True, entries, tuple(lines))
+        lines.append(f"Dense, since {model.why_dense}.")
+    else:
+        entries = analysis.elimination.factor_size(model.is_minimization)
+        lines.append(
+            f"Sparse: {analysis.hessian.size:,} entries in the Hessian, {analysis.jacobian.size:,} "
+            f"in the Jacobian and {entries:,} in the factor."
+        )
+    if model.why_approximate:
+        lines.append(f"The Hessian is approximate (L-BFGS), since {model.why_approximate}.")
+    if isinstance(model, FunctionModel) and model.offer:
+        lines.append(str(model.offer))
+    hessian = "approximate" if model.why_approximate else "exact"
+    return Backend(instructions, analysis is not None, entries, tuple(lines), hessian)

@@ -169,6 +169,15 @@ class Model(abc.ABC):
         return None
 
     @property
+    def why_approximate(self) -> str:
+        """The reason that no Hessian is formed, and `hessian` is `MatrixFree`, if that is so."""
+        return ""
+
+    def with_hessian(self, needed: str = "") -> "Model":
+        """The model with a Hessian that is formed, if it is small or that is `needed` for this."""
+        return self
+
+    @property
     def analysis(self) -> Analysis | None:
         """That of the Newton matrix, if it is sparse."""
         return None

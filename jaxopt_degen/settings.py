@@ -9,7 +9,8 @@ import numpy as np
 from jaxopt_degen.kkt.optimality import DEFAULT_TOL
 from jaxopt_degen.native import kernel
 from jaxopt_degen.problems.base import Flattened, Problem
-from jaxopt_degen.problems.inputs import check_real, is_data
+from jaxopt_degen.problems.held import is_data, unknowns_of
+from jaxopt_degen.problems.inputs import check_real
 from jaxopt_degen.solution import Multipliers, Solution
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.loop import Loop
@@ -67,14 +68,14 @@ def as_pair(warm_start: WarmStart) -> tuple[PyTree, Multipliers] | None:
     if warm_start is None:
         return None
     if isinstance(warm_start, Solution):
-        return warm_start.x, warm_start.multipliers
+        return unknowns_of(warm_start.x), warm_start.multipliers
     is_pair = isinstance(warm_start, tuple | list) and len(warm_start) == 2
     if not is_pair or not isinstance(warm_start[1], Multipliers):
         raise TypeError(
             "warm_start must be a Solution or a pair (x, jd.Multipliers(...)). To start from a "
             "point without multipliers, give it as the problem's x0."
         )
-    return check_real(tuple(warm_start), "warm_start")
+    return check_real((unknowns_of(warm_start[0]), warm_start[1]), "warm_start")
 
 
 def _choose_solver(solver: Solver | None, kind: type[Problem]) -> Solver:

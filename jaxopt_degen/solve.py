@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.problems.base import Flattened, Problem, flattening
+from jaxopt_degen.problems.held import whole
 from jaxopt_degen.runtime.batching.pool import pooled
 from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
 from jaxopt_degen.runtime.tracing.conversions import copied
@@ -74,7 +75,7 @@ def solve(
     solution = compiled(build, data, copied(as_pair(warm_start)), settings)
     if throw:
         raise_on_failure(solution.status)
-    return solution
+    return replace(solution, x=whole(solution.x))
 
 
 def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settings) -> Solution:
@@ -85,7 +86,8 @@ def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settin
 
 def solve_flattened(problem: Flattened, warm_start: PyTree, settings: Settings) -> Outcome:
     """The outcome in the model's terms."""
-    model, layout, loop = problem.model, problem.layout, settings.loop
+    layout, loop = problem.layout, settings.loop
+    model = loop.solver._prepared(problem.model)
     start = None if warm_start is None else layout.point(model, *warm_start)
     task = Task(
         model, start, jnp.asarray(settings.tol, model.x0.dtype), jnp.int32(settings.max_iter)
@@ -103,7 +105,7 @@ def unpacked(problem: Flattened, outcome: Outcome) -> Solution:
     if proof is not None:
         certificate = Certificate(layout.x.unpack(proof.x), layout.multipliers(model, proof.y))
     return Solution(
-        x=layout.x.unpack(outcome.point.x),
+        x=layout.unpack(outcome.point.x),
         value=outcome.value,
         multipliers=layout.multipliers(model, outcome.point.y),
         status=outcome.status,

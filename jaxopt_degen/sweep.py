@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.problems.base import Problem, building
-from jaxopt_degen.problems.inputs import is_data, with_arrays
+from jaxopt_degen.problems.held import is_data, whole
+from jaxopt_degen.problems.inputs import with_arrays
 from jaxopt_degen.runtime.batching.blocks import in_one_program
 from jaxopt_degen.runtime.batching.chunks import along_path, in_chunks
 from jaxopt_degen.runtime.batching.devices import check_devices, default_devices
@@ -96,7 +97,7 @@ def sweep(
         solution = in_one_program(job, params, starts, path, devices)
     if throw:
         raise_on_failure(solution.status)
-    return solution
+    return replace(solution, x=whole(solution.x))
 
 
 @record

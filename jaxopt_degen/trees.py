@@ -29,6 +29,19 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def repeat(going: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, for a long body and a test that reads only one of the arrays it carries.
+
+    XLA takes such an array for a counter, and to count the turns copies all that it depends on,
+    in pass after pass. That can be most of its time. A test of two arrays is left alone.
+    """
+    return jax.lax.while_loop(
+        lambda carry: going(carry[0]) & (carry[1] >= 0),
+        lambda carry: (body(carry[0]), carry[1] + 1),
+        (start, jnp.int32(0)),
+    )[0]
+
+
 def blank(function: Callable[[], T]) -> T:
     """Zeros in the form of `function`'s result, to start a loop that will compute it."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))

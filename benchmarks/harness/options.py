@@ -25,6 +25,15 @@ def make_parser(description, solvers=NLP_SOLVERS):
     return parser
 
 
+def add_hessian_option(parser):
+    parser.add_argument(
+        "--hessian",
+        choices=("auto", "approximate"),
+        default="auto",
+        help="approximate is limited-memory BFGS, for IPOPT too",
+    )
+
+
 def add_sweep_options(parser, count=None, repeats=3, peers=None):
     """`--count` and `--seed`; `--repeats` unless that is None; and `--peers` if there are any."""
     default = "the sweep's own" if count is None else f"{count:,}"

@@ -15,11 +15,14 @@ SUCCEEDED = 0
 REFUSED = -10
 
 
-def solve(problem, sparse=False, **options) -> Answer | None:
+def solve(problem, sparse=False, hessian="auto", **options) -> Answer | None:
     """IPOPT's answer to a `Problem` under its own `options`, or None if it refuses the problem."""
     m_eq, m_ineq = (block.size for block in jax.eval_shape(_blocks, problem, problem.x0))
     n = np.size(problem.x0)
     callbacks = _sparse_callbacks(problem) if sparse else _Callbacks(problem)
+    if hessian == "approximate":
+        del callbacks.hessian
+        options["hessian_approximation"] = "limited-memory"
     solver = cyipopt.Problem(
         n=n,
         m=m_eq + m_ineq,
@@ -57,7 +60,12 @@ def _constraints(problem, x):
 
 
 _gradient = jax.jit(jax.grad(_objective, argnums=1))
-_jacobian = jax.jit(jax.jacfwd(_constraints, argnums=1))
+
+
+@jax.jit
+def _jacobian(problem, x):
+    wide = jax.eval_shape(_constraints, problem, x).size < x.size
+    return (jax.jacrev if wide else jax.jacfwd)(_constraints, argnums=1)(problem, x)
 
 
 @jax.jit

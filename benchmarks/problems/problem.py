@@ -23,7 +23,7 @@ class Problem:
     ub: ArrayLike | None = None
     args: tuple = ()
 
-    def nlp(self):
+    def nlp(self, hessian="auto"):
         """The same problem as a `jd.NLP`."""
         import jaxopt_degen as jd
 
@@ -35,4 +35,5 @@ class Problem:
             ineq=self.ineq,
             lb=self.lb,
             ub=self.ub,
+            hessian=hessian,
         )

@@ -1,5 +1,7 @@
 """Check what `diagnose` was given, and choose what to examine."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
@@ -7,6 +9,7 @@ from jaxopt_degen.diagnostics.names import Names, row_names
 from jaxopt_degen.diagnostics.report import Report, listed
 from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.problems.base import Flattened, Problem, flattening
+from jaxopt_degen.problems.held import unknowns_of
 from jaxopt_degen.problems.layout import Packing
 from jaxopt_degen.problems.lcp import LCP
 from jaxopt_degen.solution import Solution
@@ -43,6 +46,7 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
     from jaxopt_degen.diagnostics.local import Probe
 
     _check_single(problem, solution)
+    solution = replace(solution, x=unknowns_of(solution.x))
     build, data = flattening(problem)
     _check_concrete((build, data))
     _check_shapes(build.outputs, solution)

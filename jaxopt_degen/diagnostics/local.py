@@ -200,7 +200,7 @@ def _locate(problem: tuple[Program, list[Array]], solution: tuple[PyTree, PyTree
 
 
 def _expand(problem: tuple[Program, list[Array]], x: Array, y: Array, along: Array) -> PyTree:
-    model = problem[0](problem[1]).model
+    model = problem[0](problem[1]).model.with_hessian("jd.diagnose")
     at, rates = jax.jvp(model.evaluate, (x,), (along,))
     tol = jnp.asarray(optimality.DEFAULT_TOL[x.dtype], x.dtype)
     found = optimality.examine(model, reference_of(model)[0], Point(x, y), tol)
@@ -214,7 +214,7 @@ def _drift(problem: PyTree, x: Array, along: Array, tangents: list[Array | None]
 
     def evaluate(x: Array, moved: dict[int, Array]) -> PyTree:
         build, data = jax.tree.unflatten(structure, [moved.get(i, v) for i, v in enumerate(leaves)])
-        return build(data).model.evaluate(x)
+        return build(data).model.with_hessian("jd.diagnose").evaluate(x)
 
     return jax.jvp(evaluate, (x, {i: leaves[i] for i in velocities}), (along, velocities))[1]
 

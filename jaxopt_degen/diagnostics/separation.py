@@ -20,7 +20,7 @@ from jaxopt_degen.diagnostics.refinement import Newton
 from jaxopt_degen.kkt.precision import ERROR_BOUND, irregular
 from jaxopt_degen.model import INFINITY
 from jaxopt_degen.problems.base import Problem
-from jaxopt_degen.problems.inputs import is_data
+from jaxopt_degen.problems.held import is_data
 
 CLOSED_OVER = "the arrays that the functions close over"
 

@@ -12,7 +12,7 @@ from jaxopt_degen.kkt.sizes import Reference, Sizes, size_of_x, sizes_at
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.status import PROMISE
-from jaxopt_degen.trees import all_finite, blank, epsilon, irregular, max_abs, record
+from jaxopt_degen.trees import all_finite, blank, epsilon, irregular, max_abs, record, repeat
 
 DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
 """float32 has seven digits, and long sums lose two of them."""
@@ -34,6 +34,7 @@ class Examination:
         error: The backward error, which `success` is a promise about.
         absolute: The error that compares with 1, which a float64 solve reduces too. 0 in float32.
         gap: The absolute duality gap of a float64 QP or LP, which is reduced while that is easy.
+        slip: What the residual of any row is worth, as a share of the objective's size.
         flat: Whether some unknown meets neither force nor curvature.
         merit: The objective, plus each violation times its multiplier.
     """
@@ -41,6 +42,7 @@ class Examination:
     error: Array
     absolute: Array
     gap: Array
+    slip: Array
     flat: Array
     merit: Array
     at: Evaluation
@@ -49,13 +51,13 @@ class Examination:
     def is_acceptable(self, tol: Array) -> Array:
         """Whether the point may be called solved.
 
-        An absolute error that is left in float64 has to be the roundoff of large units.
+        An absolute error that is left in float64 has to be the roundoff of large units, and not
+        that of a row times a multiplier that diverges.
         """
         default = DEFAULT_TOL[np.dtype("float64")]
         explained = self.absolute <= PROMISE / 2 * required(tol)
-        return (self.error <= acceptable_error(tol)) & (
-            explained | (self.error <= default / PROMISE)
-        )
+        explained |= (self.error <= default / PROMISE) & (self.slip <= default)
+        return (self.error <= acceptable_error(tol)) & explained
 
 
 def required(tol: Array) -> Array:
@@ -140,13 +142,14 @@ def examine(model: Model, reference: Reference, point: Point, tol: Array) -> Exa
 
     # A loop, so that both attempts share their code.
     first = jnp.int32(0), reference, *blank(lambda: measure(reference))
-    _, _, found, sizes = lax.while_loop(lambda carry: carry[0] < 2, attempt, first)
+    _, _, found, sizes = repeat(lambda carry: carry[0] < 2, attempt, first)
     absolute = gap = jnp.zeros_like(found)
     if found.dtype == np.float64:
         absolute, gap = absolute_error(model, at, point.y), jnp.abs(model.duality_gap(point))
     merit = at.objective + jnp.sum(jnp.abs(point.y * violation(model, at.rows)))
     flat = jnp.any((at.gradient == 0) & (hessian.row_norms() == 0))
-    return Examination(found, absolute, gap, flat, merit, at, sizes)
+    slip = max_abs(point.y * at.rows) / sizes.objective
+    return Examination(found, absolute, gap, slip, flat, merit, at, sizes)
 
 
 @jax.jit

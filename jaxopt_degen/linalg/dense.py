@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import math
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +40,8 @@ def suits_kernel(n: int, m: int) -> bool:
     return small and jax.default_backend() == "cpu" and not kernel.absence()
 
 
-def _product(a: Array, b: Array) -> Array:
+def product(a: Array, b: Array) -> Array:
+    """`a @ b`, at full precision."""
     if max(a.shape + b.shape) <= _LARGEST_FUSED:
         if b.ndim == 1:
             return jnp.sum(a * b[None, :], axis=1)
@@ -55,6 +57,14 @@ def _plus_diagonal(matrix: Array, diagonal: Array | float) -> Array:
     return matrix + jnp.where(jnp.eye(size, dtype=bool), jnp.broadcast_to(diagonal, (1, size)), 0.0)
 
 
+def _plus_products(matrix: Array, rows: Array, weights: Array) -> Array:
+    """`matrix + rows' diag(weights) rows`. A few rows take no pass over a large matrix."""
+    if len(rows) <= _LARGEST_FUSED < _LARGEST_IN_KERNEL < len(matrix):
+        pairs = zip(rows, weights, strict=True)
+        return sum(((weight * row)[:, None] * row[None] for row, weight in pairs), matrix)
+    return matrix + product(rows.T, weights[:, None] * rows)
+
+
 @record
 class DenseMatrix:
     """A `Matrix` that stores every entry."""
@@ -62,10 +72,10 @@ class DenseMatrix:
     entries: Array
 
     def times(self, vector: Array) -> Array:
-        return _product(self.entries, vector)
+        return product(self.entries, vector)
 
     def transpose_times(self, vector: Array) -> Array:
-        return _product(vector, self.entries)
+        return product(vector, self.entries)
 
     def transpose(self) -> DenseMatrix:
         return DenseMatrix(self.entries.T)
@@ -81,6 +91,8 @@ class DenseMatrix:
         return jnp.max(jnp.abs(self.entries), axis=1, initial=0.0)
 
     def diagonal(self) -> Array:
+        if len(self.entries) > _LARGEST_IN_KERNEL:
+            return jnp.diagonal(self.entries)
         return jnp.sum(jnp.where(jnp.eye(self.entries.shape[0], dtype=bool), self.entries, 0.0), 0)
 
     def assemble(self, jacobian: Jacobian, weights: Array, method: Method) -> Assembled:
@@ -94,7 +106,7 @@ class DenseMatrix:
             return _Condensed(matrix, native)
         block = _plus_diagonal(self.entries, jacobian.bound_curvature(weights))
         if method is Method.DEFINITE:
-            return _Condensed(block + _product(rows.T, general[:, None] * rows))
+            return _Condensed(_plus_products(block, rows, general))
         kept = general > 0
         rows = jnp.where(kept[:, None], rows, 0.0)
         return _Augmented(block, rows, 1 / jnp.where(kept, general, 1.0), native)
@@ -114,8 +126,20 @@ class _Condensed:
             return _Ldl(factor, negatives == 0)
         if self.matrix.shape[0] <= _LARGEST_INVERTED:
             return _invert(_plus_diagonal(self.matrix, shift))
-        lower = lax.linalg.cholesky(_plus_diagonal(self.matrix, shift), symmetrize_input=False)
-        return _Cholesky(lower, all_finite(lower[-1]))
+        matrix = _by_columns(lax.optimization_barrier(_plus_diagonal(self.matrix, shift).ravel()))
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        columns = lax.optimization_barrier(lower.T.ravel())
+        return _Cholesky(columns, all_finite(columns[len(matrix) - 1 :: len(matrix)]))
+
+
+def _by_columns(entries: Array) -> Array:
+    """A square matrix as LAPACK stores it.
+
+    A vector has only one layout. Left to choose that of a matrix, XLA transposes it back and forth,
+    which takes as long as factoring it.
+    """
+    size = math.isqrt(entries.size)
+    return entries.reshape(size, size).T
 
 
 class _CondensedFactors(abc.ABC):
@@ -142,11 +166,11 @@ class _Ldl(_CondensedFactors):
 
 @record
 class _Cholesky(_CondensedFactors):
-    lower: Array
+    columns: Array
     ok: Array
 
     def _substitute(self, right: Array) -> Array:
-        return jsl.cho_solve((self.lower, True), right)
+        return jsl.cho_solve((_by_columns(self.columns), True), right)
 
 
 @record
@@ -157,7 +181,7 @@ class _Inverted(_CondensedFactors):
     ok: Array
 
     def _substitute(self, right: Array) -> Array:
-        return _product(_product(self.inverse, right), self.inverse)
+        return product(product(self.inverse, right), self.inverse)
 
 
 @jax.jit

@@ -24,11 +24,24 @@ class Method(enum.Enum):
     """Any nonsingular system, and stable however large the weights are."""
 
 
-class Matrix(Protocol):
-    """A Hessian, or the Jacobian of the constraint functions."""
+class Hessian(Protocol):
+    """What a Newton step needs of a Hessian, or of an approximation of one."""
 
     def times(self, vector: Array) -> Array:
         """`A v`."""
+
+    def magnitudes(self) -> Self:
+        """`|A|`, with 0 for an entry that is not finite."""
+
+    def diagonal(self) -> Array:
+        """The main diagonal."""
+
+    def assemble(self, jacobian: Jacobian, weights: Array, method: Method) -> Assembled:
+        """The Newton matrix that has this Hessian: the work that no shift changes."""
+
+
+class Matrix(Hessian, Protocol):
+    """A true Hessian, or the Jacobian of the constraint functions."""
 
     def transpose_times(self, vector: Array) -> Array:
         """`A' v`."""
@@ -39,17 +52,8 @@ class Matrix(Protocol):
     def scaled(self, rows: Array | None = None, columns: Array | None = None) -> Self:
         """`diag(rows) A diag(columns)`."""
 
-    def magnitudes(self) -> Self:
-        """`|A|`, with 0 for an entry that is not finite."""
-
     def row_norms(self) -> Array:
         """The largest magnitude in each row."""
-
-    def diagonal(self) -> Array:
-        """The main diagonal."""
-
-    def assemble(self, jacobian: Jacobian, weights: Array, method: Method) -> Assembled:
-        """The Newton matrix that has this Hessian: the work that no shift changes."""
 
 
 class Assembled(Protocol):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.linalg.matrix import Assembled, Factors, Jacobian, Matrix, Method
+from jaxopt_degen.linalg.matrix import Assembled, Factors, Hessian, Jacobian, Method
 from jaxopt_degen.trees import record
 
 
@@ -18,7 +18,7 @@ class NewtonSystem:
     rows of `J` need not be independent.
     """
 
-    hessian: Matrix
+    hessian: Hessian
     jacobian: Jacobian
     weights: Array
 

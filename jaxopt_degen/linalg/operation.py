@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
 from jaxopt_degen.native import kernel
 
@@ -123,5 +123,4 @@ _primitive.def_impl(_eagerly)
 _primitive.def_abstract_eval(_results)
 batching.primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _jvp
-mlir.register_lowering(_primitive, mlir.lower_fun(_portable))
-mlir.register_lowering(_primitive, mlir.lower_fun(_on_cpu), platform="cpu")
+kernel.register_lowerings(_primitive, _portable, _on_cpu)

@@ -13,14 +13,14 @@ takes only solves with `S`.
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Factors, Method
 from jaxopt_degen.linalg.refinement import MOST_STEPS, refine
 from jaxopt_degen.linalg.saddle import Saddle
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
-from jaxopt_degen.trees import all_finite, blank, epsilon, irregular, max_abs, record
+from jaxopt_degen.trees import all_finite, blank, epsilon, irregular, max_abs, record, repeat
 
 # Rows are stabilized by this many roundoffs. The root of that, 1e-7 in float64, is about the angle
 # at which they turn from independent to dependent.
@@ -98,7 +98,7 @@ def _filtered(apply: Callable[[Array], Array], start: Array) -> Array:
         return count, jnp.where(count == after, total, vector), total
 
     first = jnp.zeros((), start.dtype), start, start
-    return lax.while_loop(lambda carry: carry[0] < after + _AFTER, step, first)[1]
+    return repeat(lambda carry: carry[0] < after + _AFTER, step, first)[1]
 
 
 def _hessian_scale(system: Saddle) -> float:
@@ -153,4 +153,4 @@ def _heaviest(system: Saddle, right: Array, shift: Array, slack: Array) -> _Stab
         return ~accurate & (slack < lightest), _LIGHTER * slack, stabilized
 
     start = jnp.bool_(True), slack, blank(lambda: _factor(system, right, shift, slack))
-    return lax.while_loop(lambda carry: carry[0], attempt, start)[2]
+    return repeat(lambda carry: carry[0], attempt, start)[2]

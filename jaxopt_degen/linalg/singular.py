@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Method
+from jaxopt_degen.linalg.matrix_free import MatrixFree
 from jaxopt_degen.linalg.pseudoinverse import pseudoinverse
 from jaxopt_degen.linalg.refinement import MOST_STEPS, refine
 from jaxopt_degen.linalg.saddle import Saddle
@@ -26,6 +27,9 @@ _NONSYMMETRIC_SHIFT_EXPONENT = 1 / 3
 _CONVERGED = 16.0
 _STAGNANT = 200.0
 
+# Products may be differences, and so less exact. An error above eps to this power gives NaN.
+_ITERATIVE_EXPONENT = 0.4
+
 
 def solve_singular(system: Saddle, right: Array, uncertainty: Array, needed: Array) -> Array:
     """The least-squares solution of least norm of an equilibrated system.
@@ -34,7 +38,10 @@ def solve_singular(system: Saddle, right: Array, uncertainty: Array, needed: Arr
         uncertainty: The angle by which the rows may be wrong, so that dependent ones differ.
         needed: False if the result will be discarded, and so deserves no second attempt.
     """
-    result, passed = _refined(system, right, uncertainty, needed)
+    if isinstance(system.hessian, MatrixFree):
+        result, _, error = _refined(system, right, uncertainty, needed)
+        return jnp.where(error <= epsilon(right) ** _ITERATIVE_EXPONENT, result, jnp.nan)
+    result, passed, _ = _refined(system, right, uncertainty, needed)
     return lax.cond(
         passed | ~needed, lambda: result, lambda: pseudoinverse(system, right, uncertainty)
     )
@@ -42,8 +49,8 @@ def solve_singular(system: Saddle, right: Array, uncertainty: Array, needed: Arr
 
 def _refined(
     system: Saddle, right: Array, uncertainty: Array, needed: Array
-) -> tuple[Array, Array]:
-    """Refine a stabilized solve against `system`, and say whether that has solved it."""
+) -> tuple[Array, Array, Array]:
+    """Refine a stabilized solve against `system`: the result, whether it holds, and its error."""
     eps = epsilon(right)
     small = eps**_STABILIZATION_EXPONENT
     weights = system.weights(small)
@@ -72,4 +79,5 @@ def _refined(
     # What dependent rows leave unexplained has pushed `dy` along their null space at every step.
     drift = jnp.where(converged, 0.0, end.steps.astype(dy.dtype) * system.split(end.correction)[1])
     result = jnp.concatenate([dx, dy - drift])
-    return result, (converged | (~end.falling & (end.error <= allowed))) & all_finite(result)
+    passed = (converged | (~end.falling & (end.error <= allowed))) & all_finite(result)
+    return result, passed, end.error

@@ -8,13 +8,15 @@ import os
 import re
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 _SETTING = "JAXOPT_DEGEN_KERNEL"
 
@@ -105,6 +107,19 @@ def _registered(handler: str) -> str:
     target = f"jaxopt_degen_{handler}"
     jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(_library(), handler)), "cpu")
     return target
+
+
+def register_lowerings(
+    primitive: Primitive, portable: Callable[..., Any], on_cpu: Callable[..., Any]
+) -> None:
+    """Lower with `on_cpu` there, unless the program is exported and so has to run without us."""
+
+    def lower(context: Any, *operands: Any, **params: Any) -> Any:
+        exported = context.module_context.lowering_parameters.for_export
+        return mlir.lower_fun(portable if exported else on_cpu)(context, *operands, **params)
+
+    mlir.register_lowering(primitive, mlir.lower_fun(portable))
+    mlir.register_lowering(primitive, lower, platform="cpu")
 
 
 def call(handler: str, results: Sequence[Any], operands: Sequence[Any], lanes: int) -> list[Array]:

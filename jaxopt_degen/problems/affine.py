@@ -45,6 +45,8 @@ class AffineModel(Model):
         return self.operator(x), self.coefficients
 
     def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
+        if isinstance(weight, float) and weight == 1:
+            return self.matrix
         return self.matrix.scaled(jnp.full_like(x, weight))
 
     def duality_gap(self, point: Point) -> Array:

@@ -11,7 +11,8 @@ from jax import Array
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.model import Model
 from jaxopt_degen.problems import sparse_arrays
-from jaxopt_degen.problems.inputs import check_bound, check_real, flat_bound, is_data
+from jaxopt_degen.problems.held import is_data
+from jaxopt_degen.problems.inputs import check_bound, check_real, flat_bound
 from jaxopt_degen.problems.layout import Layout, Packing
 
 
@@ -135,4 +136,5 @@ def as_bound(bound: Any, name: str, x0: Array) -> Array | None:
 def vector_layout(model: Model) -> Layout:
     """The layout in which `x`, `eq` and `ineq` are each one vector."""
     sizes = model.x0.size, model.equalities, model.inequalities
-    return Layout(*(Packing.of(jax.ShapeDtypeStruct((size,), model.x0.dtype)) for size in sizes))
+    x, eq, ineq = (Packing.of(jax.ShapeDtypeStruct((size,), model.x0.dtype)) for size in sizes)
+    return Layout(x, eq, ineq)

@@ -1,7 +1,6 @@
 """What every problem type provides."""
 
 import abc
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, Self
@@ -10,40 +9,12 @@ import jax
 from jax import Array
 
 from jaxopt_degen.model import Model
-from jaxopt_degen.problems.inputs import is_data
+from jaxopt_degen.problems.held import combine, separate
 from jaxopt_degen.problems.layout import Layout
 from jaxopt_degen.runtime.tracing.compilation import shape_of
 from jaxopt_degen.runtime.tracing.conversions import copied
-from jaxopt_degen.runtime.tracing.fingerprint import fingerprint
 from jaxopt_degen.runtime.tracing.program import CACHE_SIZE, Program, trace
 from jaxopt_degen.trees import PyTree, record, static
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Static:
-    """A leaf that is not data. JAX compares these, and an object that holds arrays has no `==`."""
-
-    value: Any
-
-    def __hash__(self) -> int:
-        return hash(fingerprint(self.value))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and fingerprint(self.value) == fingerprint(other.value)
-
-
-def separate(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
-    """Split a pytree into its numbers and arrays, and a skeleton of everything else."""
-    leaves, structure = jax.tree.flatten(tree)
-    others = tuple(None if is_data(leaf) else _Static(leaf) for leaf in leaves)
-    return [leaf for leaf in leaves if is_data(leaf)], (structure, others)
-
-
-def combine(data: list[Any], skeleton: tuple[Any, ...]) -> PyTree:
-    """Undo `separate`."""
-    structure, others = skeleton
-    supply = iter(data)
-    return jax.tree.unflatten(structure, [next(supply) if o is None else o.value for o in others])
 
 
 class Traced(Protocol):

@@ -1,23 +1,27 @@
-"""Problems written as JAX functions: calling them, and saying what is wrong with them."""
+"""Problems written as JAX functions: tracing them, and their model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxopt_degen.autodiff.offer import Offer, offer
+from jaxopt_degen.autodiff.terms import Frame
 from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
 from jaxopt_degen.model import Evaluation, Model, Point
-from jaxopt_degen.problems.base import Problem, combine, separate
+from jaxopt_degen.problems.base import Problem
+from jaxopt_degen.problems.calling import call, check_function, map_functions
+from jaxopt_degen.problems.held import Held, combine, separate, split
 from jaxopt_degen.problems.inputs import (
     check_bound,
     check_real,
     flat_bound,
-    is_data,
     with_arrays,
     working_dtype,
 )
@@ -33,82 +37,30 @@ from jaxopt_degen.trees import PyTree, record, static
 _TINY_WORK = 2000
 
 
-def call(function: Callable[..., PyTree], name: str, x: PyTree, args: tuple[Any, ...]) -> PyTree:
-    """Call a user's function on traced values, and check that its result is real numbers."""
-    try:
-        result = function(x, *args)
-    except jax.errors.TracerArrayConversionError as error:
-        raise _passes_to_numpy(name) from error
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"{name} branches on a traced value. Use jnp.where, jnp.maximum or jax.lax.cond in "
-            "place of Python's if, max and min, and close over flags: those in args are traced."
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise TypeError(
-            f"{name} needs a concrete number where it has a traced one. Use jax.numpy in place of "
-            "math and float(), and close over sizes and counts: numbers in args are traced."
-        ) from error
-    except Exception as error:
-        if isinstance(error.__cause__, jax.errors.ConcretizationTypeError):
-            raise _passes_to_numpy(name) from error  # As in `array[0] = x[0]`.
-        shapes = jax.tree.map(lambda a: np.shape(a) if is_data(a) else a, (x, args))
-        error.add_note(
-            f"Raised by {name}(x, *args), with shapes x: {shapes[0]}, args: {shapes[1]}."
-        )
-        raise
-    if result is None:
-        raise TypeError(f"{name} returned None. Does it lack a return statement?")
-    check_real(result, f"The result of {name}")
-    result = jax.tree.map(jnp.asarray, result)
-    if any(leaf.dtype == bool for leaf in jax.tree.leaves(result)):
-        raise TypeError(
-            f"{name} returns booleans. Return the amount instead: x - 1 for x <= 1 or for x == 1."
-        )
-    return result
-
-
-def _passes_to_numpy(name: str) -> TypeError:
-    return TypeError(
-        f"{name} passes a traced value to NumPy. Use jax.numpy in place of numpy, and "
-        "jnp.asarray on a NumPy array before indexing it with a traced value."
-    )
-
-
-def check_function(function: Any, name: str) -> None:
-    if not callable(function):
-        raise TypeError(
-            f"{name} must be a function {name}(x, *args), not a {type(function).__name__}."
-        )
-
-
-def _rows(functions: Any, name: str, x: PyTree, args: tuple[Any, ...], dtype: np.dtype) -> PyTree:
-    """The values of one constraint function, or of a pytree of them."""
-    if functions is None or (isinstance(functions, list | tuple | dict) and not functions):
-        return jnp.zeros(0, dtype)
-    return jax.tree.map_with_path(
-        lambda path, f: call(f, name + jax.tree_util.keystr(path), x, args),
-        functions,
-        is_leaf=callable,
-    )
-
-
 @record
 class FunctionModel(Model):
     """A model whose functions are a traced program of `(x, data)`.
 
     Attributes:
+        offer: How to differentiate them, if JAX cannot do so in every mode.
         structure: How to compute sparse derivatives, or the reason that they are dense.
+        approximation: The reason that the Hessian is approximated, if it is.
     """
 
     program: Program
     data: list[Array]
+    offer: Offer | None = static(default=None)
     structure: Structure | str = static(default="")
+    approximation: str = static(default="")
 
     def outputs(self, x: Array) -> tuple[Array, Array]:
         """The objective or the operator, and `eq` and `ineq` stacked."""
-        main, *constraints = self.program(x, self.data)
-        return main, ravel(constraints, x.dtype)
+        if self.offer is None:
+            main, *constraints = self.program(x, self.data)
+        else:
+            frame = lax.stop_gradient(Frame(jnp.abs(self.x0), *self.box))
+            main, *constraints = self.offer(self.program, x, self.data, frame)
+        return main.reshape(self.program.outputs[0].shape), ravel(constraints, x.dtype)
 
     def values(self, x: Array) -> tuple[Array, Array]:
         return _values(self, x)
@@ -174,6 +126,8 @@ class FunctionProblem(Problem):
 
     _model: type[FunctionModel]
 
+    hessian: str | None = None
+
     def __init__(
         self,
         main: Any,
@@ -195,7 +149,8 @@ class FunctionProblem(Problem):
             for function in jax.tree.leaves(functions, is_leaf=callable):
                 check_function(function, name)
         setattr(self, self._fields[0], main)
-        self.x0 = check_real(x0, "x0")
+        self.x0 = with_arrays(x0)
+        check_real(split(self.x0)[0], "x0")
         # A named tuple is one argument: its fields have names so that they can be read by name.
         self.args = with_arrays(args if type(args) is tuple else (args,))
         self.eq, self.ineq = eq, ineq
@@ -211,22 +166,28 @@ class FunctionProblem(Problem):
         return self._traced()._flatten()
 
     def _traced(self) -> "_Traced":
-        dtype, packing = working_dtype((self.x0, self.args)), Packing.of(self.x0)
+        x0, held = split(self.x0)
+        dtype, packing = working_dtype((x0, self.args)), Packing.of(x0)
         if packing.size == 0:
             raise ValueError("x0 is empty. Give a starting value for at least one unknown.")
-        function = getattr(self, self._fields[0])
-        data, skeleton = separate((function, self.args, self.eq, self.ineq))
+        name = self._fields[0]
+        data, skeleton = separate((getattr(self, name), held, self.args, self.eq, self.ineq))
         if dtype != jax.dtypes.canonicalize_dtype(float):
             data = [dtype.type(leaf) if isinstance(leaf, float) else leaf for leaf in data]
+        results = [(name, 1)]
 
         def evaluate(flat: Array, data: list[Array]) -> tuple[Array, PyTree, PyTree]:
-            main, args, eq, ineq = combine(data, skeleton)
-            x = packing.unpack(flat)
-            return (
-                self._main_output(call(main, self._fields[0], x, args), x, dtype),
-                _rows(eq, "eq", x, args, dtype),
-                _rows(ineq, "ineq", x, args, dtype),
-            )
+            main, held, args, eq, ineq = combine(data, skeleton)
+            unknowns = packing.unpack(flat)
+            x = unknowns if held is None else held.around(unknowns).whole()
+
+            def rows(function: Callable[..., PyTree], name: str) -> PyTree:
+                values = jnp.zeros(0, dtype) if function is None else call(function, name, x, args)
+                results.append((name, len(jax.tree.leaves(values))))
+                return values
+
+            value = self._main_output(call(main, name, x, args), unknowns, dtype)
+            return value, map_functions(rows, eq, "eq"), map_functions(rows, ineq, "ineq")
 
         # The choice of a structure needs only shapes.
         vector: Any = jax.ShapeDtypeStruct((packing.size,), dtype)
@@ -234,19 +195,26 @@ class FunctionProblem(Problem):
         program = trace(evaluate, vector, shapes)
         _, eq, ineq = map(Packing.of, program.outputs)
         lb, ub = (None if bound is None else vector for bound in (self.lb, self.ub))
-        outline = self._model(vector, lb, ub, eq.size, ineq.size, program, shapes)
-        own = len(separate(function)[0])
+        offered = offer(program, tuple(results))
+        outline = self._model(vector, lb, ub, eq.size, ineq.size, program, shapes, offered)
+        structure, approximation = choose(
+            outline, program.constants, self.sparsity, self.hessian, offered
+        )
+        own = len(separate(getattr(self, name))[0])
         return _Traced(
             program=program,
             main_data=data[:own],
-            x0=self.x0,
-            other_data=data[own:],
+            x0=x0,
+            held=held,
+            other_data=data[own + len(jax.tree.leaves(held)) :],
             lb=self.lb,
             ub=self.ub,
             kind=self._model,
             dtype=dtype,
             layout=Layout(packing, eq, ineq),
-            structure=choose(outline, program.constants, self.sparsity),
+            offer=offered,
+            structure=structure,
+            approximation=approximation,
         )
 
 
@@ -257,15 +225,19 @@ class _Traced:
     program: Program
     main_data: list[Array]
     x0: PyTree
+    held: Held | None
     other_data: list[Array]
     lb: PyTree
     ub: PyTree
     kind: type[FunctionModel] = static()
     dtype: np.dtype = static()
     layout: Layout = static()
+    offer: Offer | None = static()
     structure: Structure | str = static()
+    approximation: str = static()
 
     def _flatten(self) -> tuple[Model, Layout]:
+        data = self.main_data + jax.tree.leaves(self.held) + self.other_data
         model = self.kind(
             x0=ravel(self.x0, self.dtype),
             lb=flat_bound(self.lb, self.x0, self.dtype, "lb"),
@@ -273,7 +245,9 @@ class _Traced:
             equalities=self.layout.eq.size,
             inequalities=self.layout.ineq.size,
             program=self.program,
-            data=[jnp.asarray(leaf) for leaf in self.main_data + self.other_data],
+            data=[jnp.asarray(leaf) for leaf in data],
+            offer=self.offer,
             structure=self.structure,
+            approximation=self.approximation,
         )
-        return model, self.layout
+        return model, replace(self.layout, held=self.held)

@@ -1,6 +1,5 @@
 """Accept data as people type it, and refuse what has no meaning."""
 
-import numbers
 from typing import Any
 
 import jax
@@ -9,14 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.model import INFINITY
+from jaxopt_degen.problems.held import is_data, is_module, is_setting
 from jaxopt_degen.trees import PyTree
-
-
-def is_data(leaf: Any) -> bool:
-    """Whether a leaf is a number or an array, as opposed to a function, a string or an object."""
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSUMm"
-    return isinstance(leaf, jax.Array | numbers.Number)
 
 
 def _is_number_list(node: Any) -> bool:
@@ -47,7 +40,9 @@ def with_arrays(tree: PyTree) -> PyTree:
             return leaf.toarray()
         return _stack(leaf) if _is_number_list(leaf) else leaf
 
-    return jax.tree.map(convert, tree, is_leaf=_is_number_list)
+    return jax.tree.map(
+        convert, tree, is_leaf=lambda node: _is_number_list(node) or is_module(node)
+    )
 
 
 def check_real(tree: PyTree, name: str) -> PyTree:
@@ -89,6 +84,12 @@ def check_bound(bound: PyTree, name: str) -> PyTree:
     infinite = -np.inf if name == "lb" else np.inf
     if bound is None:
         return None
+
+    def of_module(node: PyTree) -> PyTree:
+        """In a copy of `x0` with other arrays, the settings bound nothing."""
+        return jax.tree.map(lambda b: None if is_setting(b) else b, node)
+
+    bound = jax.tree.map(lambda b: of_module(b) if is_module(b) else b, bound, is_leaf=is_module)
     return check_real(
         jax.tree.map(lambda b: infinite if b is None else b, bound, is_leaf=lambda b: b is None),
         name,

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.model import Model, Point
+from jaxopt_degen.problems.held import Held
 from jaxopt_degen.problems.inputs import as_arrays
 from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.trees import PyTree, record, static
@@ -67,11 +68,17 @@ class Packing:
 
 @record
 class Layout:
-    """The forms of the user's `x`, `eq` and `ineq`. It holds no data."""
+    """The forms of the user's `x`, `eq` and `ineq`, and what `x` holds besides its unknowns."""
 
     x: Packing = static()
     eq: Packing = static()
     ineq: Packing = static()
+    held: Held | None = None
+
+    def unpack(self, x: Array) -> PyTree:
+        """A model's `x` as a compiled solve returns it."""
+        unknowns = self.x.unpack(x)
+        return unknowns if self.held is None else self.held.around(unknowns)
 
     def multipliers(self, model: Model, y: Array) -> Multipliers:
         """A model's multipliers as the user sees them."""

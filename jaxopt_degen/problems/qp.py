@@ -157,14 +157,14 @@ def _matrices(P: Any, A: Any, G: Any, dtype: np.dtype) -> tuple[Matrix, Matrix]:
 
 def _is_one_triangle(P: Array | SparseMatrix) -> Array:
     """Whether `P` is stored as other solvers ask, in which case its symmetric part is not meant."""
-    i: np.ndarray
-    j: np.ndarray
+    i: Any
+    j: Any
     if isinstance(P, SparseMatrix):
         entries, i, j = P.entries, P.pattern.rows, P.pattern.columns
         root = jnp.sqrt(jnp.abs(P.diagonal()))
         scale = root[i] * root[j]
     else:
-        entries, (i, j) = P, np.indices(P.shape, sparse=True)
+        entries, (i, j) = P, jnp.indices(P.shape, jnp.int32, sparse=True)
         root = jnp.sqrt(jnp.abs(jnp.diag(P)))
         scale = root[:, None] * root[None, :]
     matters = jnp.abs(entries) > _NEGLIGIBLE_ENTRY * scale

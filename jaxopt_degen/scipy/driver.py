@@ -51,7 +51,7 @@ def minimize(
         tol: The error to reach, as in `jd.solve`. SciPy's other tolerances mean the same.
         callback: Called after each step, in any of SciPy's forms. It may raise `StopIteration`.
         options: `maxiter`, `disp`, `verbose`, `iprint`, `return_all` and the tolerances, and also
-            `solver` and `sparsity`.
+            `solver`, `sparsity` and `hessian`.
         more_options: The same, as SciPy passes them to a `method`.
 
     Returns:
@@ -80,7 +80,7 @@ def minimize(
         chosen.solver, "globalize", True
     ):
         _warn(["bounds has keep_feasible, but with globalize=False the steps may leave them."])
-    problem = translate(statement, chosen.sparsity)
+    problem = translate(statement, chosen.sparsity, chosen.hessian)
     outcome = _run(statement, problem, chosen, listener)
     _warn(claims.mistakes(statement, problem, outcome.x))
     if chosen.verbosity > 0:

@@ -35,6 +35,7 @@ class Options:
     tol: float | None
     max_iter: int | None
     sparsity: Any
+    hessian: Any
     verbosity: int
     return_all: bool
     is_trust_constr: bool
@@ -53,6 +54,7 @@ def read_options(method: Any, tol: float | None, given: dict[str, Any]) -> Optio
         tol=_tightest([(name, value) for name, value in tolerances if value is not None], unmet),
         max_iter=left.pop("maxiter", None),
         sparsity=left.pop("sparsity", "auto"),
+        hessian=left.pop("hessian", "auto"),
         verbosity=max(left.pop("verbose", 0), iprint if left.pop("disp", False) else 0),
         return_all=bool(left.pop("return_all", False)),
         is_trust_constr=isinstance(method, str) and method.lower() == "trust-constr",
@@ -61,7 +63,7 @@ def read_options(method: Any, tol: float | None, given: dict[str, Any]) -> Optio
     if left:
         unmet.append(
             f"These options have no effect here: {', '.join(map(str, left))}. Those that do are "
-            f"maxiter, disp, verbose, iprint, return_all, solver, sparsity, "
+            f"maxiter, disp, verbose, iprint, return_all, solver, sparsity, hessian, "
             f"{', '.join(_TOLERANCES)}."
         )
     return options

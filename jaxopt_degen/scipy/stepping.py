@@ -84,7 +84,7 @@ def _on_host(reached: Reached) -> Reached:
 
 
 def _task(build: Program, data: list[Array], settings: Settings) -> Task:
-    model = build(data).model
+    model = settings.loop.solver._prepared(build(data).model)
     tol = jnp.asarray(settings.tol, model.x0.dtype)
     return Task(model, None, tol, jnp.int32(settings.max_iter))
 

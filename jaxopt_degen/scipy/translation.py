@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_degen.autodiff.offer import Offer, offer
+from jaxopt_degen.autodiff.terms import Frame
 from jaxopt_degen.model import INFINITY
-from jaxopt_degen.problems.functions import call
+from jaxopt_degen.problems.calling import call
 from jaxopt_degen.problems.layout import ravel
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
@@ -78,20 +80,33 @@ class _Rows:
         return self.sign * (values[np.array(self.index)] - self.limit)
 
 
+@record
+class _Terms:
+    """The values of all terms, end to end."""
+
+    program: Program
+    floats: list[Any]
+    frame: Frame
+    offer: Offer | None = static()
+
+    def __call__(self, x: Array) -> Array:
+        if self.offer is None:
+            return jnp.concatenate(self.program(x, self.floats))
+        return jnp.concatenate(self.offer(self.program, x, self.floats, self.frame))
+
+
 @dataclasses.dataclass(frozen=True)
 class Translation:
     """An `NLP`, and what it takes to speak of it in SciPy's terms.
 
     Attributes:
-        program: The value of each term, from `x` and `floats`.
         blocks: Where each term lies in the vector of all values, which begins with the objective.
         lb, ub: The limits of that vector.
         sides: The entries of it that are the NLP's equalities, lower limits and upper limits.
     """
 
     nlp: NLP
-    program: Program
-    floats: list[Any]
+    terms: _Terms
     blocks: list[slice]
     lb: np.ndarray
     ub: np.ndarray
@@ -102,7 +117,7 @@ class Translation:
     def probe(self, x: np.ndarray, direction: Any = 0.0, weights: Any = 0.0) -> "Probe":
         """All values at `x`, and products with their derivatives."""
         direction, weights = direction + np.zeros(x.size), weights + np.zeros(self.lb.size)
-        found = quickly_compiled(_probe, False)(self.program, self.floats, x, direction, weights)
+        found = quickly_compiled(_probe, False)(self.terms, x, direction, weights)
         return jax.tree.map(np.array, found)
 
     def spread(self, weights: Any, block: slice) -> np.ndarray:
@@ -127,11 +142,9 @@ class Probe:
     curvature: Any
 
 
-def _probe(
-    program: Program, floats: list[Any], x: Array, direction: Array, weights: Array
-) -> Probe:
+def _probe(terms: _Terms, x: Array, direction: Array, weights: Array) -> Probe:
     def first_order(x: Array) -> tuple[Array, Array]:
-        values, pullback = jax.vjp(lambda x: jnp.concatenate(program(x, floats)), x)
+        values, pullback = jax.vjp(terms, x)
         return values, pullback(weights)[0]
 
     (values, gradient), (slopes, curvature) = jax.jvp(first_order, (x,), (direction,))
@@ -139,7 +152,7 @@ def _probe(
 
 
 @in_float64
-def translate(statement: Statement, sparsity: Any) -> Translation:
+def translate(statement: Statement, sparsity: Any, hessian: Any) -> Translation:
     functions, program = _trace_terms(statement)
     sizes = [output.size for output in program.outputs]
     if sizes[0] != 1:
@@ -172,9 +185,12 @@ def translate(statement: Statement, sparsity: Any) -> Translation:
         lb=low if np.any(low > -np.inf) else None,
         ub=high if np.any(high < np.inf) else None,
         sparsity=sparsity,
+        hessian=hessian,
     )
-    floats = jax.tree.leaves(functions)
-    return Translation(nlp, program, floats, blocks, lb, ub, (equal, lower, upper), statement.box)
+    frame = Frame(*np.broadcast_arrays(np.abs(statement.x0), low, high))
+    offered = offer(program, tuple((term.name, 1) for term in statement.terms))
+    terms = _Terms(program, jax.tree.leaves(functions), frame, offered)
+    return Translation(nlp, terms, blocks, lb, ub, (equal, lower, upper), statement.box)
 
 
 def _limits(term: Term, size: int) -> np.ndarray:

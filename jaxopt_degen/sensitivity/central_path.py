@@ -8,13 +8,13 @@ Where nothing resists a row, its slack does, and it is then left out.
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_degen.linalg.saddle import Saddle, Scales
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.sensitivity.centring import CONVERGED_EXPONENT, Iterate, newton_step, set_out
 from jaxopt_degen.sensitivity.linearized import BasePoint, force
-from jaxopt_degen.trees import all_finite, epsilon, max_abs, record, select
+from jaxopt_degen.trees import all_finite, epsilon, max_abs, record, repeat, select
 
 # A row is held once its slack over its multiplier is eps to this power: as stiff as an equality.
 _RIGID_EXPONENT = 0.8
@@ -121,7 +121,7 @@ def _follow(
 
     none, going = jnp.int32(0), solved & (target > 0) & jnp.any(solution.soft)
     start = _Search(solution, replace(solution, level=target), none, none, going)
-    return lax.while_loop(lambda search: search.going, advance, start).reached
+    return repeat(lambda search: search.going, advance, start).reached
 
 
 def _without_interior(now: Iterate, last: Iterate, start: Iterate) -> tuple[Array, Array]:

@@ -42,21 +42,24 @@ def differentiable(
 def _solution_jvp(
     solve: Callable[[Task], Outcome], primals: tuple[Task, Array | None], tangents: tuple[Task, Any]
 ) -> tuple[Outcome, Outcome]:
-    (task, smoothing), velocity = primals, tangents[0].model
+    task, smoothing = primals
     outcome = differentiable(solve, task, smoothing)
     # What is left of an inactive row's multiplier can meet a huge curvature, as a norm's at 0.
     point = replace(outcome.point, y=jnp.where(outcome.active, outcome.point.y, 0.0))
     size, solved = lax.stop_gradient(outcome.size), outcome.status == Status.SOLVED
     base = BasePoint(point, outcome.error, solved, size, outcome.active)
+    # A difference takes its step from the start, and the solution's sizes serve that better.
+    model = replace(task.model, x0=size).with_hessian()
+    velocity = jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(tangents[0].model))
     # The derivative of the Lagrangian: no linear solve, and right even where x has a kink.
-    value = _drift(_lagrangian, task.model, velocity, base)
-    if task.model.constraints and task.model.row_count > 1 and not task.model.is_affine:
-        model, frozen = lax.stop_gradient((task.model, base))
-        change = blockwise(most_curved)(model, frozen, None) - frozen.point.y
+    value = _drift(_lagrangian, model, velocity, base)
+    if model.constraints and model.row_count > 1 and not model.is_affine:
+        frozen = lax.stop_gradient((model, base))
+        change = blockwise(most_curved)(*frozen, None) - frozen[1].point.y
         base = replace(base, point=replace(point, y=point.y + change))
     if smoothing is not None:
-        base = _central(task.model, lax.stop_gradient((base, smoothing)))
-    point = _motion(task.model, velocity, base)
+        base = _central(model, lax.stop_gradient((base, smoothing)))
+    point = _motion(model, velocity, base)
     return outcome, replace(jax.tree.map(_zero_tangent, outcome), point=point, value=value)
 
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxopt_degen.kkt.precision import ERROR_BOUND, Precision
 from jaxopt_degen.kkt.scaling import Scaling
 from jaxopt_degen.linalg.equilibration import inverse
+from jaxopt_degen.linalg.low_rank import LowRank
 from jaxopt_degen.linalg.matrix import Method
 from jaxopt_degen.model import Evaluation, Model
 from jaxopt_degen.sensitivity.linearized import BasePoint, curvatures
@@ -39,7 +40,9 @@ def most_curved(model: Model, base: BasePoint, _: None = None) -> Array:
     jacobian, force = at.jacobian.scaled(factors, size), max_abs(y * inverse(factors))
     own = y * inverse(factors * force)
     program = Subproblem(
-        hessian=blank(lambda: model.hessian(x, y)),
+        hessian=LowRank.of_diagonal(jnp.zeros_like(x))
+        if model.why_approximate
+        else blank(lambda: model.hessian(x, y)),
         at=Evaluation(at.objective, -jacobian.transpose_times(own), jnp.zeros_like(y), jacobian),
         y=own,
         weights=jnp.where(held, eps**_WEIGHT_EXPONENT, jnp.zeros_like(y)),

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxopt_degen.kkt.scaling import Scaled
 from jaxopt_degen.kkt.sizes import Sizes
-from jaxopt_degen.linalg.matrix import Matrix, Method
+from jaxopt_degen.linalg.matrix import Hessian, Method
 from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.solvers.papers.stabilized_sqp import Subproblem
 from jaxopt_degen.solvers.safeguards.inertia import correct_inertia
@@ -42,7 +42,7 @@ _Bracket = tuple[Array, Array, Array, Array, Array]
 
 
 def subproblem_at(
-    problem: Scaled, hessian: Matrix, at: Evaluation, point: Point, delta: Array
+    problem: Scaled, hessian: Hessian, at: Evaluation, point: Point, delta: Array
 ) -> Subproblem:
     """The subproblem with its rows stabilized by `delta`, or by the least that is safe."""
     model, paired = problem.model, problem.paired

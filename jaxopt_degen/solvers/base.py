@@ -109,6 +109,10 @@ class Solver(abc.ABC):
     def _rescaled(self, model: Model, state: Any, scaling: Scaling) -> Any:
         """The same point in other units, with any verdict withdrawn."""
 
+    def _prepared(self, model: Model) -> Model:
+        """The model as this solver takes it."""
+        return model.with_hessian()
+
     def _may_rescale(self, model: Model, state: Any) -> Array:
         """False while other units would do harm."""
         return jnp.bool_(True)

@@ -20,7 +20,7 @@ from jaxopt_degen.solvers.run import Outcome, Run, Standing, Task
 from jaxopt_degen.solvers.safeguards.stall import Stall
 from jaxopt_degen.solvers.table import print_row
 from jaxopt_degen.status import PROMISE, RUNNING, Status
-from jaxopt_degen.trees import epsilon, select
+from jaxopt_degen.trees import epsilon, repeat, select
 
 # A point is examined once its distance is promising, or near a solution if a step leaves more than
 # this share of it. It also is after every so many steps, for the scaling's sake.
@@ -49,10 +49,10 @@ class Loop:
     def __call__(self, task: Task) -> Outcome:
         # Two loops, so that the problems of a vector are examined together.
         def stage(run: Run) -> Run:
-            run = lax.while_loop(lambda run: ~run.due, lambda run: self._step(task, run), run)
+            run = repeat(lambda run: ~run.due, lambda run: self._step(task, run), run)
             return self._review(task, run)
 
-        return lax.while_loop(self.running, stage, self.start(task)).outcome
+        return repeat(self.running, stage, self.start(task)).outcome
 
     def running(self, run: Run) -> Array:
         return run.outcome.status == RUNNING
@@ -101,6 +101,8 @@ class Loop:
         state = self.solver._step(task.model, run.state, task.tol)
         now, near = state.progress, near_enough(task.tol)
         slow = (now.distance <= near) & (now.distance > _FAST * before.distance)
+        if task.model.why_approximate:  # All steps are slow, and an examination costs many.
+            slow &= (run.outcome.iterations + 1) & (_PERIOD - 1) == 0
         cut = jnp.minimum(now.distance / before.distance, 1.0)
         following = replace(
             run,

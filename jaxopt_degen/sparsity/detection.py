@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.linalg.sparse.pattern import Pattern
-from jaxopt_degen.runtime.tracing.equations import CALLS, bind, interpret, scan_groups
+from jaxopt_degen.runtime.tracing.equations import bind, called, interpret, scan_groups
 from jaxopt_degen.runtime.tracing.rearranging import rearrange
 from jaxopt_degen.sparsity.dependence import (
     Fixed,
@@ -67,8 +67,8 @@ class _Interpreter:
 
     def _apply(self, equation: Any, values: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
-        if name in CALLS:
-            return self.run(params[CALLS[name]], values)
+        if (callee := called(equation)) is not None:
+            return self.run(callee, values)
         self._steps += 1
         if self._steps > _MOST_STEPS:
             raise Undetected("the functions' loops are too long to follow; use jax.vmap for them")

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_degen.autodiff.offer import Offer
 from jaxopt_degen.linalg import memory
+from jaxopt_degen.linalg.low_rank import identity_pattern
 from jaxopt_degen.linalg.sparse.analysis import analyse
 from jaxopt_degen.linalg.sparse.pattern import Pattern
 from jaxopt_degen.model import Model
@@ -23,7 +25,7 @@ from jaxopt_degen.sparsity.request import Sparsity
 # Below these a dense iteration takes under 0.1 ms or has little to gain, and looking for a pattern
 # would only lengthen the first call. The first is in multiplications: about 80 unknowns.
 _LEAST_DENSE_COST = 2e5
-_FEWEST_UNKNOWNS = 32
+_LEAST_ORDER = 32
 
 # Dense linear algebra multiplies about this many times as fast as sparse.
 _DENSE_SPEED = 4.0
@@ -48,20 +50,50 @@ class Structure:
     supplied: bool
 
 
-def choose(model: Model, constants: list[Any], request: str | Sparsity) -> Structure | str:
-    """The structure of a dense `model`, or the reason for leaving it dense.
+def choose(
+    model: Model,
+    constants: list[Any],
+    request: str | Sparsity,
+    hessian: str | None,
+    offer: Offer | None,
+) -> tuple[Structure | str, str]:
+    """The structure of a dense `model` or why it has none, and why its Hessian is approximated.
 
-    `constants` are the leaves of the model that its functions close over.
+    Args:
+        constants: The leaves of the model that its functions close over.
+        hessian: What the user asked for, or None if the problem has no approximation.
     """
+    forward = offer is None or offer.rows_have_forward_mode
+    chosen = functools.partial(_chosen, model, constants, request, forward)
+    if hessian == "approximate":
+        return chosen(False), 'hessian is "approximate"'
+    if hessian and offer and offer.first_order:
+        lacking = f"JAX cannot differentiate {' or '.join(offer.first_order)} twice"
+        if hessian == "exact":
+            raise TypeError(f'hessian is "exact", but {lacking}. Use hessian="auto".')
+        return chosen(False), lacking
+    try:
+        return chosen(True), ""
+    except MemoryError:
+        if hessian != "auto":
+            raise
+    return chosen(False), "the exact one would not fit in memory"
+
+
+def _chosen(
+    model: Model, constants: list[Any], request: str | Sparsity, forward: bool, exact: bool
+) -> Structure | str:
     n, m, itemsize = model.x0.size, model.constraints, model.x0.dtype.itemsize
-    dense_cost = n * n * (n / 6 + m / 2)
-    fits = n * (n + m) <= memory.most_entries(itemsize)
+    # With an approximation, the rows can be factored in place of the unknowns.
+    order, other = (n, m) if exact else (min(n, m), max(n, m))
+    dense_cost, entries = order * order * (order / 6 + other / 2), order * (order + other)
+    fits = entries <= memory.most_entries(itemsize)
     if request == "dense":
         result: Structure | str = 'sparsity is "dense"'
-    elif request == "auto" and fits and (dense_cost < _LEAST_DENSE_COST or n < _FEWEST_UNKNOWNS):
-        result = "the problem is small"
+    elif request == "auto" and fits and (dense_cost < _LEAST_DENSE_COST or order < _LEAST_ORDER):
+        result = "the problem is small" if n <= max(order, _LEAST_ORDER) else "it has few rows"
     else:
-        result = _structure(_Outline.of(model, constants), request)
+        result = _structure(_Outline.of(model, constants), request, forward, exact)
     if isinstance(result, Structure):
         cost = analyse(result.hessian.pattern, result.jacobian.pattern, itemsize).cost
         if request == "auto" and fits and _DENSE_SPEED * cost > dense_cost:
@@ -74,7 +106,7 @@ def choose(model: Model, constants: list[Any], request: str | Sparsity) -> Struc
     elif not fits:
         raise memory.refusal(
             f"This problem, with {n:,} unknowns and {m:,} constraints, is dense since {result}. It",
-            n * (n + m),
+            entries,
             itemsize,
             "If it is sparse, close over its index arrays as NumPy arrays, or give its pattern "
             "with sparsity=jd.Sparsity(...). A term that couples many unknowns becomes sparse if "
@@ -143,17 +175,10 @@ def _curve(model: Model, y: Array, direction: Array) -> Array:
     return jax.jvp(lambda x: model.stationarity(x, y), (model.x0,), (direction,))[1]
 
 
-def _has_forward_mode(model: Model) -> bool:
-    """Whether the constraints do. A function with a `custom_vjp` does not."""
-    try:
-        jax.jit(_push).lower(model, model.x0, model.x0)
-    except TypeError:
-        return False
-    return True
-
-
 @functools.lru_cache(_CACHE_SIZE)
-def _structure(outline: _Outline, request: str | Sparsity) -> Structure | str:
+def _structure(
+    outline: _Outline, request: str | Sparsity, forward: bool, exact: bool
+) -> Structure | str:
     model = outline.model
     n, m = model.x0.size, model.constraints
     given = request if isinstance(request, Sparsity) else Sparsity()
@@ -170,9 +195,8 @@ def _structure(outline: _Outline, request: str | Sparsity) -> Structure | str:
 
     # This runs while the problem is being traced, and has values of its own to compute.
     with jax.core.eval_context():
-        forward = _has_forward_mode(model)
         try:
-            hessian = given.hessian or found(_curve, n)
+            hessian = (given.hessian or found(_curve, n)) if exact else identity_pattern(n)
             jacobian = given.jacobian or (
                 found(_push, n) if forward else found(_pull, m).transpose()
             )

@@ -30,7 +30,7 @@ def coalesce(
             node.sources = graph.sources(node.operands)
         if isinstance(node.detail, Node):
             node.detail = hosts.get(node.detail, node.detail)
-            return not np.array_equal(*node.operands[1:])
+            return not np.array_equal(node.operands[1], node.operands[2])
         return node not in hosts
 
     kept: list[Group | Mark] = []

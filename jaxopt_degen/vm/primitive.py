@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching
 
 from jaxopt_degen.native import kernel
 from jaxopt_degen.trees import PyTree
@@ -163,5 +163,4 @@ _primitive.multiple_results = True
 _primitive.def_impl(_eagerly)
 _primitive.def_abstract_eval(_results)
 batching.primitive_batchers[_primitive] = _batch
-mlir.register_lowering(_primitive, mlir.lower_fun(_in_xla))
-mlir.register_lowering(_primitive, mlir.lower_fun(_on_cpu), platform="cpu")
+kernel.register_lowerings(_primitive, _in_xla, _on_cpu)

@@ -62,7 +62,7 @@ class Timeline:
         return next((loop for loop in self.loops[place] if loop[0] > since), (place, place))
 
     def last(self, node: Node) -> int:
-        """The place until which a node is needed: all turns of a loop that reads it from outside."""
+        """Until where a node is needed: to the end of any loop that reads it from outside."""
         return self.span(self.reads[node][-1], self.born[node])[1]
 
 

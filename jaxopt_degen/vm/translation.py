@@ -9,14 +9,23 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxopt_degen.runtime.tracing import rearranging
-from jaxopt_degen.runtime.tracing.equations import CALLS, interpret, needed, scan_groups
+from jaxopt_degen.runtime.tracing.equations import (
+    CALLS,
+    COMPOSITE,
+    called,
+    interpret,
+    needed,
+    scan_groups,
+)
 from jaxopt_degen.vm import elementwise, indexing, reductions
 from jaxopt_degen.vm.algebra import apply
 from jaxopt_degen.vm.graph import Graph, Node
 from jaxopt_degen.vm.opcodes import TRUE, ZERO, Cells, Declined
 
 _OWN = {"iota", "cond", "while", "scan", "platform_index", "empty2"}
-_KNOWN = _OWN.union(CALLS, rearranging.NAMES, elementwise.NAMES, indexing.NAMES, reductions.NAMES)
+PRIMITIVES = _OWN.union(
+    CALLS, rearranging.NAMES, elementwise.NAMES, indexing.NAMES, reductions.NAMES
+)
 
 # Translating an equation takes as long as this many entries of its results.
 _EQUATION_WORK = 300
@@ -45,7 +54,7 @@ def _screen(jaxpr: Any) -> int:
     work = 0
     for equation in needed(jaxpr):
         name = equation.primitive.name
-        if name not in _KNOWN:
+        if name not in PRIMITIVES and name != COMPOSITE:
             raise Declined(f"it has {name}, which the machine lacks")
         for atom in (*equation.invars, *equation.outvars):
             aval: Any = atom.aval
@@ -53,7 +62,8 @@ def _screen(jaxpr: Any) -> int:
                 raise Declined(f"it has values of type {aval}")
         if name == "while" and equation.params["cond_jaxpr"].out_avals[0].shape:
             raise Declined("it has a while loop under vmap")
-        inner = sum(map(screen, jaxprs_in_params(equation.params)))
+        callee = called(equation)
+        inner = sum(map(screen, jaxprs_in_params(equation.params) if callee is None else [callee]))
         results: list[Any] = [variable.aval for variable in equation.outvars]
         entries = sum(aval.size for aval in results)
         if entries > _LARGEST_ARRAY:
@@ -80,8 +90,8 @@ def _equation(graph: Graph, equation: JaxprEqn, live: Cells, operands: list[Cell
     name, params = equation.primitive.name, equation.params
     if name in elementwise.NAMES:
         return [elementwise.translate(graph, equation, operands)]
-    if name in CALLS:
-        return translate(graph, params[CALLS[name]], live, operands)
+    if (callee := called(equation)) is not None:
+        return translate(graph, callee, live, operands)
     if name in reductions.NAMES:
         return reductions.translate(graph, equation, operands)
     if name in indexing.NAMES:

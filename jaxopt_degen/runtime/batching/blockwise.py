@@ -18,7 +18,7 @@ from jaxopt_degen.linalg.dense import suits_kernel
 from jaxopt_degen.model import Model
 from jaxopt_degen.runtime.batching.lanes import Lanes
 from jaxopt_degen.runtime.batching.pool import choose_lanes
-from jaxopt_degen.trees import PyTree
+from jaxopt_degen.trees import PyTree, repeat
 
 # The kernel copies a sparse factor for each right-hand side, up to this many entries in all.
 _SHARED_ENTRIES = 2**24
@@ -101,7 +101,7 @@ def _in_blocks(function: _Function, count: int, varies: PyTree, args: PyTree) ->
         block = lanes.map(function, live, jax.tree.map(cut, args, varies), varies)
         return done + lanes.count, jax.tree.map(paste, results, block)
 
-    return lax.while_loop(lambda carry: carry[0] < count, run_block, (jnp.int32(0), results))[1]
+    return repeat(lambda carry: carry[0] < count, run_block, (jnp.int32(0), results))[1]
 
 
 def _one_lane(args: PyTree, axes: tuple[_Axis, ...]) -> Any:

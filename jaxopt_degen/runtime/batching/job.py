@@ -52,7 +52,9 @@ def block_size(job: Job, params: PyTree) -> int:
     """The most problems that a device should hold at once."""
     model = job.build.outputs.model
     dense = (model.x0.size + model.row_count) ** 2
-    matrices = dense if model.analysis is None else model.matrix_entries
+    formed = model.with_hessian()
+    is_dense = formed.analysis is None and not formed.why_approximate
+    matrices = dense if is_dense else model.matrix_entries
     return max(1, _BLOCK_ENTRIES // max(matrices, _entries(job, params)))
 
 

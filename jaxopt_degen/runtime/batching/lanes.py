@@ -20,8 +20,8 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxopt_degen.runtime.batching import lanes_last
-from jaxopt_degen.runtime.tracing.equations import CALLS, bind, interpret
-from jaxopt_degen.trees import PyTree
+from jaxopt_degen.runtime.tracing.equations import bind, called, interpret
+from jaxopt_degen.trees import PyTree, repeat
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,8 +79,8 @@ class Lanes:
 
     def _apply(self, equation: JaxprEqn, live: Array, inputs: list[_Value]) -> list[_Value]:
         name, params = equation.primitive.name, equation.params
-        if name in CALLS:
-            return self._run(params[CALLS[name]], live, inputs)
+        if (callee := called(equation)) is not None:
+            return self._run(callee, live, inputs)
 
         arrays = [value.array for value in inputs]
         if not any(value.varies for value in inputs):
@@ -153,7 +153,7 @@ class Lanes:
             return continues(going if diverges else live, following), following
 
         carry = arrays(inputs[b:])
-        _, carry = lax.while_loop(lambda s: jnp.any(s[0]), turn, (continues(live, carry), carry))
+        _, carry = repeat(lambda s: jnp.any(s[0]), turn, (continues(live, carry), carry))
         return list(map(_Value, carry, carried))
 
 

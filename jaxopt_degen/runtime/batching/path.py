@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxopt_degen.problems.held import unknowns_of
 from jaxopt_degen.problems.layout import Packing
 from jaxopt_degen.runtime.batching.job import Job
 from jaxopt_degen.solution import Multipliers, Solution
@@ -57,7 +58,8 @@ def follow(job: Job, trail: Trail, params: PyTree, live: Array) -> tuple[Trail, 
             lambda: select(again, job(param, None, steps(again)), warm),
             lambda: warm,
         )
-        reached = Trail(lax.stop_gradient((solution.x, solution.multipliers)), jnp.bool_(True))
+        start = unknowns_of(solution.x), solution.multipliers
+        reached = Trail(lax.stop_gradient(start), jnp.bool_(True))
         return select(live & solution.success, reached, trail), solution
 
     return lax.scan(step, lax.stop_gradient(trail), (params, live))

@@ -9,6 +9,7 @@ import jax
 import jax.extend
 
 from jaxopt_degen.runtime.tracing.executables import kept
+from jaxopt_degen.runtime.tracing.manual import on_each_device
 from jaxopt_degen.runtime.tracing.shared import Compilation, SharedProgram
 
 # A solve that XLA runs is a few hundred short kernels, so its first call is all compiling.
@@ -85,7 +86,7 @@ def _wide(tiny: bool) -> _Options:
 
 def _own_jit(function: Callable[..., Any], options: _Options) -> Any:
     # A function of its own, so that JAX's caches let go of its code when we do.
-    own = functools.wraps(function)(lambda *args: function(*args))
+    own = functools.wraps(function)(lambda *args: on_each_device(function, *args))
     return jax.jit(own, compiler_options=dict(options) or None)
 
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 T = TypeVar("T")
 
@@ -18,6 +18,24 @@ CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
+
+# A primitive of ours whose `form` makes its jaxpr when that is first needed.
+COMPOSITE = "jaxopt_degen_term"
+
+
+def called(equation: JaxprEqn) -> Any:
+    """The jaxpr that an equation only calls, or None."""
+    name = equation.primitive.name
+    if name == COMPOSITE:
+        return equation.params["form"].expansion([atom.aval for atom in equation.invars])
+    return equation.params[CALLS[name]] if name in CALLS else None
+
+
+def primitives(closed: Any) -> set[str]:
+    """The names of those in a jaxpr, at any depth."""
+    equations = getattr(closed, "jaxpr", closed).eqns
+    inner = {jaxpr for equation in equations for jaxpr in jaxprs_in_params(equation.params)}
+    return {equation.primitive.name for equation in equations}.union(*map(primitives, inner))
 
 
 def bind(equation: JaxprEqn, *arrays: Any) -> list[Array]:

@@ -1,15 +1,21 @@
 """A hashable value that is equal for two jaxprs only if they compute the same thing."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 # A custom derivative may call others without end, as those of Bessel's functions do. They are
 # compared to this order.
 _HIGHEST_ORDER = 4
+
+# Enough for those of a few ODE solves.
+_RULES_KEPT = 64
 
 
 class Identity:
@@ -67,6 +73,8 @@ def equations(jaxpr: Jaxpr, rules: tuple[Hashable, ...] = ()) -> Hashable:
 
 def _parameters(equation: JaxprEqn, rules: tuple[Hashable, ...]) -> Hashable:
     params = dict(equation.params)
+    if "fwd_jaxpr_thunk" in params:
+        return _with_pullback(_ByRule(params["bwd"], equation), rules)
     rule = params.pop("jvp_jaxpr_fun", None)
     others = tuple((name, fingerprint(params[name], rules)) for name in sorted(params))
     if rule is None:
@@ -81,8 +89,49 @@ def _parameters(equation: JaxprEqn, rules: tuple[Hashable, ...]) -> Hashable:
         jaxpr, constants, zeros = rule.call_wrapped(*moving)
     except Exception:  # It is raised again if the rule is ever needed.
         return others, Identity(rule)
-    values = [np.asarray(c) if _is_concrete(c) else c for c in constants]
-    return others, equations(jaxpr, (*rules, this)), fingerprint([values, zeros])
+    return others, equations(jaxpr, (*rules, this)), _values(constants), fingerprint(zeros)
+
+
+class _ByRule(Identity):
+    """An equation of a `custom_vjp`, which equals another if its rule is the same object."""
+
+    def __init__(self, rule: object, equation: JaxprEqn) -> None:
+        super().__init__(rule)
+        self.equation = equation
+
+
+# The rules in a jitted function last from trace to trace, and those of an ODE solver are long.
+@functools.lru_cache(_RULES_KEPT)
+def _with_pullback(call: _ByRule, rules: tuple[Hashable, ...]) -> Hashable:
+    """Describe a `custom_vjp` by the programs of its function and of its pullback."""
+    equation, params = call.equation, call.equation.params
+    source, fixed = params["bwd"].debug_info.func_src_info, params["num_consts"]
+    function = fingerprint(params["call_jaxpr"], rules), fixed
+    if source in rules:
+        return function, source
+    avals: list[Any] = [atom.aval for atom in equation.invars]
+    real = [k for k in range(fixed, len(avals)) if jnp.issubdtype(avals[k].dtype, jnp.inexact)]
+
+    def pulled(*arrays: Array) -> Any:
+        def moved(changed: dict[int, Array]) -> list[Array]:
+            operands = (changed.get(k, array) for k, array in enumerate(arrays))
+            results = equation.primitive.bind(
+                *operands, **equation.primitive.get_bind_params(params)
+            )
+            return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
+
+        results, pullback = jax.vjp(moved, {k: arrays[k] for k in real})
+        return pullback(results)
+
+    try:
+        closed = jax.make_jaxpr(pulled)(*avals)
+    except Exception:
+        return function, Identity(params["bwd"])
+    return function, equations(closed.jaxpr, (*rules, source)), _values(closed.consts)
+
+
+def _values(constants: Any) -> Hashable:
+    return fingerprint([np.asarray(c) if _is_concrete(c) else c for c in constants])
 
 
 def _is_concrete(constant: Any) -> bool:

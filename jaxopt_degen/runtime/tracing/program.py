@@ -7,16 +7,17 @@ call to call is its code, which compares by structure, so that `jit` compiles it
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params
 
 from jaxopt_degen.runtime.tracing.compilation import shape_of
 from jaxopt_degen.runtime.tracing.conversions import current_jaxpr
 from jaxopt_degen.runtime.tracing.fingerprint import equations
+from jaxopt_degen.runtime.tracing.manual import unchecked
 from jaxopt_degen.trees import PyTree, record, static
 
 # Enough for the problems that one process alternates between. Evicting one compiles nothing.
@@ -33,8 +34,17 @@ def _work(jaxpr: Any) -> float:
     return total
 
 
+def _names(key: Any) -> Iterator[str]:
+    """Those of the primitives in a fingerprint, which has the custom derivatives too."""
+    if isinstance(key, Primitive):
+        yield key.name
+    elif isinstance(key, tuple):
+        for part in key:
+            yield from _names(part)
+
+
 @dataclasses.dataclass(unsafe_hash=True)
-class _Code:
+class Code:
     """A jaxpr without constants, equal to any other that computes the same thing."""
 
     digest: int
@@ -51,12 +61,13 @@ class _Code:
             return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
 
         inputs = list(closed.in_avals)
-        self.jaxpr = jax.make_jaxpr(explicit)(closed.consts, inputs)
+        self.jaxpr = jax.make_jaxpr(explicit)(list(map(shape_of, closed.consts)), inputs)
         self.work = _work(self.jaxpr.jaxpr)
+        self.primitives = frozenset(_names(self.key))
 
 
 @functools.lru_cache(CACHE_SIZE)
-def _interned(code: _Code) -> _Code:
+def _interned(code: Code) -> Code:
     """The first of all equal codes. `jit` then compares them by identity."""
     code.prepare()
     return code
@@ -70,7 +81,7 @@ class Program:
     """
 
     constants: list[Array]
-    code: _Code = static()
+    code: Code = static()
 
     @property
     def outputs(self) -> PyTree:
@@ -89,6 +100,10 @@ class Program:
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> Program:
     """Trace `function(*args)`. Only the shapes of `args` matter."""
-    closed, outputs = current_jaxpr(function, *jax.tree.map(shape_of, args))
+    return unchecked(functools.partial(_trace, function, jax.tree.map(shape_of, args)))
+
+
+def _trace(function: Callable[..., PyTree], args: PyTree) -> Program:
+    closed, outputs = current_jaxpr(function, *args)
     key = equations(closed.jaxpr), jax.tree.structure(outputs)
-    return Program(list(closed.consts), _interned(_Code(hash(key), key, outputs, closed)))
+    return Program(list(closed.consts), _interned(Code(hash(key), key, outputs, closed)))

@@ -1,6 +1,7 @@
 """The one-sided derivative of a solution: check the call, solve, and return the user's pytree."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import jax
@@ -138,7 +139,12 @@ def _derivative(
     problem = build(param)
     outcome = solve_flattened(problem, warm_start, settings)
     solution = unpacked(problem, outcome)
-    model, dtype = problem.model, problem.model.x0.dtype
+    dtype = problem.model.x0.dtype
+
+    def formed(model: Model) -> Model:
+        return replace(model, x0=outcome.size).with_hessian("jd.directional_derivative")
+
+    model = formed(problem.model)
     leaves, structure = jax.tree.flatten(param)
     pairs = [
         (p, None if v is None else jnp.asarray(v, p.dtype))
@@ -147,7 +153,7 @@ def _derivative(
 
     def model_at(t: Array) -> Model:
         moved = [p if v is None else p + t.astype(p.dtype) * v for p, v in pairs]
-        return build(jax.tree.unflatten(structure, moved)).model
+        return formed(build(jax.tree.unflatten(structure, moved)).model)
 
     parameter_speed = max_abs(
         ravel([v / jnp.maximum(1.0, jnp.abs(p)) for p, v in pairs if v is not None], dtype)

@@ -15,7 +15,7 @@ from jaxopt_degen.linalg.matrix import Factors, Jacobian, Matrix, Method
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.model import Evaluation
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem, Residual
-from jaxopt_degen.trees import epsilon, max_abs, norm, record
+from jaxopt_degen.trees import epsilon, max_abs, norm, record, repeat
 
 # The regularization is eps to these powers in equilibrated units: 5e-14 on the Hessian and 4e-10
 # on the rows. Eliminating the rows magnifies roundoff by the inverse of the second.
@@ -126,7 +126,7 @@ class Linearization:
         solution, image = solve(right)
         error, none = right - image, jnp.zeros_like(right)
         first = _Refinement(solution, error, none, none, jnp.int32(1), max_abs(error) > accuracy)
-        solution = lax.while_loop(lambda refinement: refinement.going, improve, first).solution
+        solution = repeat(lambda refinement: refinement.going, improve, first).solution
         return solution[:n], solution[n:]
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxopt_degen.kkt.optimality import violation
 from jaxopt_degen.kkt.scaling import Scaled, Scaling
 from jaxopt_degen.kkt.sizes import Reference
-from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.linalg.matrix import Hessian, Matrix
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.problems.qp import LP, QP
@@ -26,13 +26,14 @@ from jaxopt_degen.solvers.nlp.iterate import (
     tight_slack,
 )
 from jaxopt_degen.solvers.nlp.line_search import Filter, search
+from jaxopt_degen.solvers.nlp.quasi_newton import Secants
 from jaxopt_degen.solvers.nlp.recovery import StepFailure, has_diverged, recover
 from jaxopt_degen.solvers.nlp.restoration import Restoration
 from jaxopt_degen.solvers.nlp.start import initial_points
 from jaxopt_degen.solvers.nlp.state import Recovery, Start, State, StepParameters, Steps
 from jaxopt_degen.solvers.safeguards.stall import GAIN, Stall
 from jaxopt_degen.solvers.safeguards.watchdog import Watchdog
-from jaxopt_degen.status import RUNNING, Status
+from jaxopt_degen.status import PROMISE, RUNNING, Status
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, select
 
 # A step makes no progress if it is this short.
@@ -62,6 +63,9 @@ class NLPSolver(Solver):
     @property
     def _rescales(self) -> bool:
         return self.globalize
+
+    def _prepared(self, model: Model) -> Model:
+        return model if self.globalize else model.with_hessian()
 
     def _rescaled(self, model: Model, state: State, scaling: Scaling) -> State:
         problem, change = Scaled(model, scaling, state.paired), scaling.over(state.scaling)
@@ -94,6 +98,7 @@ class NLPSolver(Solver):
             watchdog=Watchdog.start(state.watchdog.on, _FIRST_GATE, progress.distance),
             recovery=replace(state.recovery, stall=Stall.start(progress.distance)),
             progress=progress,
+            secants=state.secants and state.secants.rescaled(change),
         )
 
 
@@ -125,6 +130,7 @@ def init(
         watchdog=Watchdog.start(trusted, _FIRST_GATE, first.distance),
         recovery=Recovery(Stall.start(first.distance), jnp.int32(0), no, no, first),
         progress=first,
+        secants=Secants.none(x) if model.why_approximate else None,
     )
 
 
@@ -177,12 +183,15 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
         filter=found.filter,
         watchdog=watchdog,
         recovery=recovery,
+        secants=_learned(problem, state, proposal.hessian, reached),
     )
 
     diverged = recovery.diverged | has_diverged(state)
     needs_recovery = ~unit & ((stall.idle > 0) | state.restoration.on | escaping | diverged)
     broken = ~all_finite(proposal.path.direction.dx) | ~jnp.isfinite(now)
-    failure = StepFailure(~found.accepted, broken & ~escaping, proposal.shift > 0, proposal.hessian)
+    # A quasi-Newton matrix is always convex, and so cannot rule out a saddle.
+    nonconvex = (proposal.shift > 0) | (state.secants is not None)
+    failure = StepFailure(~found.accepted, broken & ~escaping, nonconvex, proposal.hessian)
     state, verdict = lax.cond(
         needs_recovery,
         lambda: recover(steps, problem, state, failure, tol),
@@ -202,6 +211,19 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
             progress, verdict=verdict, travelled=travelled, shifted=proposal.shift > 0
         ),
     )
+
+
+def _learned(problem: Scaled, state: State, hessian: Hessian, reached: Iterate) -> Secants | None:
+    """The secants after a step from `state`, which tells of the curvature even if it is undone."""
+    if state.secants is None:
+        return None
+    left, step = state.iterate, reached.x - state.iterate.x
+    change = jnp.where(state.restoration.on, 0.0, reached.at.gradient - left.at.gradient)
+    y, _ = left.at.jacobian.split(reached.y)
+    change += reached.at.jacobian.matrix.transpose_times(y)
+    change -= left.at.jacobian.matrix.transpose_times(y)
+    above_roundoff = max_abs(step / problem.size(left.x)) > PROMISE * epsilon(step)
+    return state.secants.after(hessian, step, change, above_roundoff)
 
 
 def _is_jammed(model: Model, left: Iterate, reached: Iterate, share: Array, tol: Array) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.kkt.scaling import Scaled
-from jaxopt_degen.linalg.matrix import Matrix, Method
+from jaxopt_degen.linalg.matrix import Hessian, Method
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.solvers.nlp.iterate import Direction, Iterate
 from jaxopt_degen.solvers.papers.interior_point import CHI, Floored, Solve, over
@@ -17,7 +17,7 @@ _DEPENDENT = 1e3
 
 
 def newton_system(
-    problem: Scaled, iterate: Iterate, hessian: Matrix, pairs: Floored, delta: Array
+    problem: Scaled, iterate: Iterate, hessian: Hessian, pairs: Floored, delta: Array
 ) -> NewtonSystem:
     """The matrix of (3.7) with `ds` eliminated, and with `-delta dy` added to the rows."""
     paired, slack, y = problem.paired, pairs.slack, pairs.y

@@ -7,8 +7,9 @@ from jax import Array
 
 from jaxopt_degen.kkt.optimality import violation
 from jaxopt_degen.kkt.scaling import Scaled
-from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.linalg.matrix import Hessian
 from jaxopt_degen.solvers.nlp import restoration
+from jaxopt_degen.solvers.nlp.quasi_newton import Secants
 from jaxopt_degen.solvers.nlp.restoration import Restoration
 from jaxopt_degen.solvers.nlp.state import State, StepParameters, Steps
 from jaxopt_degen.solvers.safeguards.stall import Stall
@@ -46,7 +47,7 @@ class StepFailure:
     blocked: Array
     nonfinite: Array
     nonconvex: Array
-    hessian: Matrix
+    hessian: Hessian
 
 
 @record
@@ -100,6 +101,7 @@ def recover(
         filter=select(forget, state.filter.emptied(), state.filter),
         restoration=select(enter, Restoration(largest, norm(violated)), restoring),
         recovery=recovery,
+        secants=state.secants and select(forget | enter, Secants.none(iterate.x), state.secants),
     )
     return following, decision.verdict
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxopt_degen.kkt.optimality import violation
 from jaxopt_degen.kkt.scaling import Scaled
-from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.linalg.matrix import Hessian
 from jaxopt_degen.solvers.nlp.iterate import Iterate
 from jaxopt_degen.trees import epsilon, max_abs, record
 
@@ -40,7 +40,7 @@ def flat(like: Array) -> float:
     return epsilon(like) ** _FLAT_EXPONENT
 
 
-def slope(problem: Scaled, iterate: Iterate, hessian: Matrix, penalty: Array) -> Array:
+def slope(problem: Scaled, iterate: Iterate, hessian: Hessian, penalty: Array) -> Array:
     """The error in the optimality conditions of least violation, relative to that violation."""
     at, is_bound = iterate.at, problem.model.is_bound
     pull = jnp.where(is_bound, 0.0, violation(problem.model, at.rows)) / penalty

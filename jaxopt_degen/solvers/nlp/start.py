@@ -8,7 +8,7 @@ from jaxopt_degen.kkt.sizes import Reference, sizes_at
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.solvers.nlp.iterate import Iterate, tight_slack
-from jaxopt_degen.trees import all_finite, blank
+from jaxopt_degen.trees import all_finite, blank, repeat
 
 
 def inside(model: Model, x: Array, size: Array, share: float) -> Array:
@@ -44,7 +44,7 @@ def initial_points(
         return jnp.where(defined, len(points), count + 1), x, at
 
     none = jnp.int32(0), first, blank(lambda: model.evaluate(first))
-    _, x, at = lax.while_loop(lambda carry: carry[0] < len(points), attempt, none)
+    _, x, at = repeat(lambda carry: carry[0] < len(points), attempt, none)
     if warm_start is not None:
         hessian = model.hessian(x, jnp.zeros_like(at.rows))
     size = jnp.maximum(jnp.abs(x), reference.x)

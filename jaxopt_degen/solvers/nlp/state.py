@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.kkt.scaling import Scaled, Scaling
-from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.linalg.matrix import Hessian
 from jaxopt_degen.model import Evaluation
 from jaxopt_degen.solvers.base import Progress
-from jaxopt_degen.solvers.nlp.iterate import (
-    Iterate,
-)
+from jaxopt_degen.solvers.nlp.iterate import Iterate
 from jaxopt_degen.solvers.nlp.line_search import Filter, Path, SearchResult
+from jaxopt_degen.solvers.nlp.quasi_newton import Secants
 from jaxopt_degen.solvers.nlp.restoration import Restoration
 from jaxopt_degen.solvers.safeguards.stall import Stall
 from jaxopt_degen.solvers.safeguards.watchdog import Watchdog
@@ -69,6 +68,7 @@ class State:
     """
     Attributes:
         anchor: The point to return to if the watchdog ends the unit steps.
+        secants: What stands in for the Hessian, if it is approximated.
     """
 
     scaling: Scaling
@@ -82,6 +82,7 @@ class State:
     watchdog: Watchdog
     recovery: Recovery
     progress: Progress
+    secants: Secants | None
 
     @property
     def least_distance(self) -> Array:
@@ -97,8 +98,10 @@ class State:
         """That of the objective, which restoration drops."""
         return jnp.where(self.restoration.on, 0.0, self.iterate.at.gradient)
 
-    def hessian(self, problem: Scaled) -> Matrix:
+    def hessian(self, problem: Scaled) -> Hessian:
         """That of the Lagrangian, without the objective in restoration."""
+        if self.secants is not None:
+            return self.secants.matrix()
         x, y = self.iterate.x, self.iterate.y
         return problem.hessian(x, y, (~self.restoration.on).astype(x.dtype))
 
@@ -123,7 +126,7 @@ class Proposal:
     """
 
     path: Path
-    hessian: Matrix
+    hessian: Hessian
     shift: Array
     kind: Array
     arrive: Callable[[SearchResult, Evaluation], tuple[Iterate, Array]]

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxopt_degen.kkt.optimality import violation
 from jaxopt_degen.kkt.scaling import Scaled
-from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.linalg.matrix import Hessian
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.model import Evaluation
 from jaxopt_degen.solvers.nlp.iterate import Iterate, tight_slack
@@ -48,7 +48,7 @@ class Subproblem:
         base: What is added to the Hessian's diagonal.
     """
 
-    hessian: Matrix
+    hessian: Hessian
     at: Evaluation
     y: Array
     weights: Array

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.linalg.matrix import Hessian
 from jaxopt_degen.model import Evaluation
 from jaxopt_degen.trees import epsilon, max_abs
 
@@ -18,7 +18,7 @@ def rigid_weight(like: Array) -> float:
 
 
 def least_regularization(
-    hessian: Matrix, at: Evaluation, x: Array, y: Array, bound_weights: Array
+    hessian: Hessian, at: Evaluation, x: Array, y: Array, bound_weights: Array
 ) -> Array:
     """For each row, the smallest inverse weight at which the Hessian survives its elimination.
 

@@ -1,0 +1,1 @@
+"""Derivatives of every mode and order, from those that a function offers."""
