@@ -187,7 +187,7 @@ def translate(statement: Statement, sparsity: Any, hessian: Any) -> Translation:
         sparsity=sparsity,
         hessian=hessian,
     )
-    frame = Frame(*np.broadcast_arrays(np.abs(statement.x0), low, high))
+    frame = Frame(*jnp.broadcast_arrays(np.abs(statement.x0), low, high))
     offered = offer(program, tuple((term.name, 1) for term in statement.terms))
     terms = _Terms(program, jax.tree.leaves(functions), frame, offered)
     return Translation(nlp, terms, blocks, lb, ub, (equal, lower, upper), statement.box)

@@ -74,10 +74,10 @@ def choose(
         return chosen(False), lacking
     try:
         return chosen(True), ""
-    except MemoryError:
+    except MemoryError as error:
         if hessian != "auto":
             raise
-    return chosen(False), "the exact one would not fit in memory"
+        return chosen(False), f"the exact one would not fit in memory. {error}".removesuffix(".")
 
 
 def _chosen(

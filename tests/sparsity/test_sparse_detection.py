@@ -175,7 +175,7 @@ def test_a_changed_constant_gets_its_own_pattern():
 
 def test_a_dense_problem_that_is_too_large_is_refused():
     with pytest.raises(MemoryError, match=r"dense since .* 20 GB .*jd.Sparsity"):
-        jd.solve(jd.NLP(coupled, np.zeros(50_000)))
+        jd.solve(jd.NLP(coupled, np.zeros(50_000), hessian="exact"))
 
 
 @pytest.mark.parametrize(
