@@ -50,7 +50,7 @@ def with_diffrax():
 
 
 def with_mjx():
-    """The path of a puck that slides with friction, from its first speed along and into the floor."""
+    """The path of a puck that slides with friction, from its speeds along and into the floor."""
     import jax.numpy as jnp
     import mujoco
     from jax import lax

@@ -1,5 +1,6 @@
 """Solve one problem for each of many parameters."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.problems.base import Problem, building
-from jaxopt_degen.problems.held import is_data, whole
+from jaxopt_degen.problems.held import combine, is_data, is_module, separate, whole
 from jaxopt_degen.problems.inputs import with_arrays
 from jaxopt_degen.runtime.batching.blocks import in_one_program
 from jaxopt_degen.runtime.batching.chunks import along_path, in_chunks
@@ -83,6 +84,9 @@ def sweep(
     if not isinstance(path, bool | np.bool_):
         raise TypeError("path must be True or False. Give the points of the path as params.")
     params, starts, devices = with_arrays(params), as_pair(warm_start), check_devices(devices)
+    if any(map(is_module, jax.tree.leaves(params, is_leaf=is_module))):
+        params, skeleton = separate(params)
+        make_problem = functools.partial(_of_arrays, make_problem, skeleton)
     count = _count(params, None if path else starts)
     build = building(make_problem, jax.tree.map(shape_of_rows, params))
     settings = check_settings(build.outputs, solver, tol, max_iter, smoothing, history, False)
@@ -98,6 +102,11 @@ def sweep(
     if throw:
         raise_on_failure(solution.status)
     return replace(solution, x=whole(solution.x))
+
+
+def _of_arrays(make_problem: Callable[[PyTree], Problem], skeleton: Any, arrays: Any) -> Problem:
+    """The modules of an ensemble share their settings."""
+    return make_problem(combine(arrays, skeleton))
 
 
 @record

@@ -164,15 +164,19 @@ def _resolved(
 
     Terms that cancel inside a function, as in a fit to centred data, are seen in no derivative.
     """
-    x = model.clip(point.x + _PROBE * irregular(size) * size)
-    dx, before = x - point.x, at.stationarity(point.y)
+    dx = model.clip(point.x + _PROBE * irregular(size) * size) - point.x
 
-    def is_noise(start: Array, residual: Array, change: Array, matrix: Any) -> Array:
-        misses = jnp.abs(change - matrix.times(dx)) > _MISSED * matrix.magnitudes().times(
-            jnp.abs(dx)
-        )
+    def equations(share: Array) -> tuple[Array, Array]:
+        x = point.x + share * dx
+        return model.stationarity(x, point.y), model.values(x)[1]
+
+    def is_noise(start: Array, residual: Array, probed: Array, matrix: Any) -> Array:
+        # Richardson's extrapolation, or curvature would pass for noise.
+        miss = 4 * (probed[0] - residual) - (probed[1] - residual) - matrix.times(dx)
+        misses = jnp.abs(miss) > _MISSED * matrix.magnitudes().times(jnp.abs(dx))
         return misses & (jnp.abs(residual) <= _ROUNDOFFS * epsilon(dx) * start)
 
-    forces = is_noise(reference.forces, before, model.stationarity(x, point.y) - before, hessian)
-    rows = is_noise(reference.rows, at.rows, model.values(x)[1] - at.rows, at.jacobian)
+    forces, rows = lax.map(equations, jnp.array([0.5, 1.0], dx.dtype))
+    forces = is_noise(reference.forces, at.stationarity(point.y), forces, hessian)
+    rows = is_noise(reference.rows, at.rows, rows, at.jacobian)
     return replace(reference, pulled=reference.pulled & ~forces, offset=reference.offset & ~rows)

@@ -27,6 +27,10 @@ def is_module(node: Any) -> bool:
     if node is None or isinstance(node, tuple | list | dict) or is_data(node):
         return False
     leaves = jax.tree.leaves(node)
+    # In a plain record a whole number is a start, and in a network it is a size.
+    network = any(kind.__module__.startswith(("equinox", "flax")) for kind in type(node).__mro__)
+    if network and any(type(leaf) is int for leaf in leaves) and any(map(_is_array, leaves)):
+        return True
     return any(leaf is not node and is_setting(leaf) for leaf in leaves)
 
 

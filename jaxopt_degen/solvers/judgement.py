@@ -3,14 +3,25 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_degen.kkt.activity import activity
 from jaxopt_degen.kkt.optimality import Examination, required
+from jaxopt_degen.kkt.scaling import GRADIENT, STALE
+from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers.base import Progress
 from jaxopt_degen.solvers.run import Outcome, Run, Standing, Task
 from jaxopt_degen.status import PROMISE, RUNNING
 from jaxopt_degen.trees import epsilon, max_abs, select
+
+# A step is fast if it leaves at most this share of the distance.
+FAST = 0.25
+
+
+def promising(tol: Array) -> Array:
+    """The distance at which the error is below `tol` even in stale units, if roundoff allows it."""
+    return jnp.clip(PROMISE * GRADIENT * epsilon(tol), tol / STALE, GRADIENT * tol)
 
 
 def near_enough(tol: Array) -> Array:
@@ -33,9 +44,8 @@ def judged(
 ) -> tuple[Outcome, Standing]:
     """The outcome and its standing, once the point `shown` has been examined."""
     best, old, tol = run.outcome, run.standing, task.tol
-    # A small backward error leaves an ill-conditioned solution far away. The steps show how far.
     stalled = run.state.progress.verdict != RUNNING
-    left = jnp.where(stalled, 0.0, max_abs(run.remaining / found.sizes.x))
+    left, credible = select(stalled, (0.0, True), _way_left(task, run, found))
     # At the backward error of roundoff, no step can reduce an absolute one.
     absolute = jnp.maximum(found.absolute, found.gap / PROMISE)
     absolute = jnp.where(found.error > PROMISE * tol**2, absolute, 0.0)
@@ -45,8 +55,8 @@ def judged(
     descends &= ~stalled
     # Where the solution is not unique, x may drift without any effect on the objective.
     level = jnp.abs(found.merit - old.last) <= roundoff + epsilon(tol) * found.sizes.objective
-    settled = (left <= jnp.sqrt(required(tol))) | (level & task.model.is_minimization)
-    settled &= ~(descends & shown.shifted)
+    settled = (left <= jnp.sqrt(required(tol))) | (level & ~descends & task.model.is_minimization)
+    settled &= credible & ~(descends & shown.shifted)
     acceptable = found.is_acceptable(tol) & settled & ~(run.faded & found.flat)
     lower = descends & (found.merit < old.merit)
     nearer = measure < old.measure
@@ -72,3 +82,21 @@ def judged(
         last=found.merit,
         stall=old.stall.after(jnp.where(acceptable, measure, jnp.inf), ~old.acceptable | descends),
     )
+
+
+def _way_left(task: Task, run: Run, found: Examination) -> tuple[Array, Array]:
+    """How far `x` has yet to go, relative to its size, and whether the last step can tell.
+
+    A small backward error leaves an ill-conditioned solution far away. Usually the next step is
+    the last one, shrunk as the distance was. But a step to the floor of a curved valley cuts the
+    distance as a last step would, and only one from the floor shows the way along it. That step is
+    asked for unless an absolute error rules out such a valley.
+    """
+    step, now = max_abs(run.step / found.sizes.x), run.state.progress
+    cut = jnp.minimum(now.distance / run.departure, 1.0)
+    wide = found.error.dtype == np.float64
+    trusted = task.model.is_affine | (wide & (found.absolute <= PROMISE * required(task.tol)))
+    from_floor = (run.departure <= promising(task.tol)) | (cut > FAST)
+    whole = step / jnp.where(now.step_length > 0, now.step_length, 1.0)
+    left = jnp.where(trusted, jnp.where(cut > 0, cut, 0.0) * step, whole)
+    return left, trusted | (from_floor & (now.kind != StepKind.REJECTED))

@@ -11,21 +11,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.kkt.optimality import Examination, acceptable_error, examine
-from jaxopt_degen.kkt.scaling import GRADIENT, STALE, choose_scaling
+from jaxopt_degen.kkt.scaling import choose_scaling
 from jaxopt_degen.kkt.sizes import reference_of
 from jaxopt_degen.solution import History, StepKind
 from jaxopt_degen.solvers.base import Progress, Solver
-from jaxopt_degen.solvers.judgement import is_better, judged, near_enough
+from jaxopt_degen.solvers.judgement import FAST, is_better, judged, near_enough, promising
 from jaxopt_degen.solvers.run import Outcome, Run, Standing, Task
 from jaxopt_degen.solvers.safeguards.stall import Stall
 from jaxopt_degen.solvers.table import print_row
-from jaxopt_degen.status import PROMISE, RUNNING, Status
-from jaxopt_degen.trees import epsilon, repeat, select
+from jaxopt_degen.status import RUNNING, Status
+from jaxopt_degen.trees import repeat, select
 
-# A point is examined once its distance is promising, or near a solution if a step leaves more than
-# this share of it. It also is after every so many steps, for the scaling's sake.
+# A point is examined once its distance is promising, or near a solution after a slow step. It also
+# is after every so many steps, for the scaling's sake.
 # An examination costs most of a step, so one that comes too early is dear.
-_FAST = 0.25
 _PERIOD = 16
 
 # Examinations without a gain after which an acceptable point is returned: where only roundoff is
@@ -93,25 +92,26 @@ class Loop:
         # An earlier solve may have ended at a warm start, at any distance that it found acceptable.
         warm = task.warm_start is not None
         ready = first.distance <= (near_enough(task.tol) if warm else 0.0)
-        run = Run(state, reference, outcome, standing, first, 0 * reference.x, ready, no, no, no)
+        step = jnp.zeros_like(reference.x)
+        run = Run(state, reference, outcome, standing, first, step, zero, ready, no, no, no)
         return replace(run, due=self._is_due(task, run))
 
     def _step(self, task: Task, run: Run) -> Run:
         before, best = run.state.progress, run.candidate
         state = self.solver._step(task.model, run.state, task.tol)
         now, near = state.progress, near_enough(task.tol)
-        slow = (now.distance <= near) & (now.distance > _FAST * before.distance)
+        slow = (now.distance <= near) & (now.distance > FAST * before.distance)
         if task.model.why_approximate:  # All steps are slow, and an examination costs many.
             slow &= (run.outcome.iterations + 1) & (_PERIOD - 1) == 0
-        cut = jnp.minimum(now.distance / before.distance, 1.0)
         following = replace(
             run,
             state=state,
             outcome=replace(run.outcome, iterations=run.outcome.iterations + 1),
             candidate=select(is_better(task, now, best), now, best),
-            remaining=jnp.where(cut > 0, cut, 0.0) * (now.point.x - before.point.x),
+            step=now.point.x - before.point.x,
+            departure=before.distance,
             faded=run.faded | now.fading,
-            ready=run.standing.acceptable | slow | (now.distance <= _promising(task.tol)),
+            ready=run.standing.acceptable | slow | (now.distance <= promising(task.tol)),
         )
         return replace(following, due=self._is_due(task, following))
 
@@ -190,11 +190,6 @@ class Loop:
             return None
         missing = jnp.full(self.history, jnp.nan, task.tol.dtype)
         return History(missing, missing, missing, jnp.full(self.history, StepKind.NONE, jnp.int32))
-
-
-def _promising(tol: Array) -> Array:
-    """The distance at which the error is below `tol` even in stale units, if roundoff allows it."""
-    return jnp.clip(PROMISE * GRADIENT * epsilon(tol), tol / STALE, GRADIENT * tol)
 
 
 def _is_ending(task: Task, run: Run) -> Array:

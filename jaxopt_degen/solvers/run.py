@@ -63,7 +63,7 @@ class Run:
 
     Attributes:
         candidate: The best point that the solver has seen, examined or not.
-        remaining: The last step, shrunk by as much as it has cut the distance.
+        step, departure: The last step, and the distance at its start.
         ready: Whether the last point seems to be a solution.
         fine: Whether one has seemed so and was not, so that the scaling has to resolve more.
         faded: Whether a force has nearly underflowed, so that a force of 0 proves nothing.
@@ -75,7 +75,8 @@ class Run:
     outcome: Outcome
     standing: Standing
     candidate: Progress
-    remaining: Array
+    step: Array
+    departure: Array
     ready: Array
     fine: Array
     faded: Array

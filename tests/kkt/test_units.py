@@ -64,3 +64,29 @@ def test_a_change_of_units_changes_neither_the_status_nor_the_solution(
         assert solution.status == (Status.SOLVED if feasible else Status.INFEASIBLE)
         if feasible:
             assert_allclose(solution.x * size, x, atol=1e-5 if dtype == "float64" else 1e-2)
+
+
+def valley(data):
+    """Rosenbrock's function within a disc, in some unit and from some start."""
+    start, unit, radius = data
+
+    def height(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    return jd.NLP(
+        lambda x: height(x / unit),
+        start * np.ones(2, data.dtype),
+        ineq=lambda x: ((x / unit) ** 2).sum() - radius**2,
+    )
+
+
+@pytest.mark.parametrize("solver", [jd.InteriorPoint(), jd.StabilizedSQP()])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_neither_the_floor_of_a_valley_nor_the_origin_passes_for_the_solution(dtype, solver):
+    far = [[start, 1, 1e4] for start in (-1.2, 3, 10, 20, 30, 50)]
+    small = [[1, 10.0**-k, 2] for k in range(1, 8)]
+    data = np.array(far + small, dtype)
+    with jax.enable_x64(dtype is np.float64):
+        solutions = jax.device_get(jd.sweep(valley, data, solver))
+    assert solutions.success.all()
+    assert_allclose(solutions.x / data[:, 1:2], 1, atol=1e-2)

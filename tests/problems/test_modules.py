@@ -82,3 +82,20 @@ def test_in_a_dict_numbers_are_unknowns_and_all_else_is_held():
 def test_a_start_without_unknowns_or_with_an_array_of_text_is_refused(x0):
     with pytest.raises(TypeError, match="x0 holds a"):
         jd.NLP(jnp.sum, x0)
+
+
+class Power(eqx.Module):
+    base: jax.Array
+    exponent: int
+
+
+def test_a_whole_number_in_a_module_is_a_setting_which_an_ensemble_shares():
+    def root(other):
+        def misfit(power):
+            return (power.base**power.exponent - sum([other.base] * other.exponent)) ** 2
+
+        return jd.NLP(misfit, Power(np.array(1.5), 2))
+
+    solutions = jd.sweep(root, Power(np.array([3.0, 12.0]), 3))
+    close(solutions.x.base, [3, 6])
+    assert solutions.x.exponent == 2

@@ -20,7 +20,7 @@ def test_the_compact_matrix_is_that_of_the_bfgs_updates():
         image = expected @ step
         expected += np.outer(change, change) / (step @ change)
         expected -= np.outer(image, image) / (step @ image)
-    matrix = Secants(steps, changes, np.float64(3)).matrix()
+    matrix = Secants(steps, changes, np.full(20, 3.0)).matrix()
     close(jax.vmap(matrix.times)(np.eye(20)), expected, 1e-11)
     close(matrix.diagonal(), np.diag(expected), 1e-11)
 
