@@ -19,8 +19,11 @@ from jaxopt_degen.trees import epsilon, max_abs, select
 FAST = 0.25
 
 
-def promising(tol: Array) -> Array:
+def promising(task: Task) -> Array:
     """The distance at which the error is below `tol` even in stale units, if roundoff allows it."""
+    tol = task.tol
+    if task.warm_start is not None:  # Its units were chosen near the solution.
+        return GRADIENT * tol
     return jnp.clip(PROMISE * GRADIENT * epsilon(tol), tol / STALE, GRADIENT * tol)
 
 
@@ -96,7 +99,7 @@ def _way_left(task: Task, run: Run, found: Examination) -> tuple[Array, Array]:
     cut = jnp.minimum(now.distance / run.departure, 1.0)
     wide = found.error.dtype == np.float64
     trusted = task.model.is_affine | (wide & (found.absolute <= PROMISE * required(task.tol)))
-    from_floor = (run.departure <= promising(task.tol)) | (cut > FAST)
+    from_floor = (run.departure <= promising(task)) | (cut > FAST)
     whole = step / jnp.where(now.step_length > 0, now.step_length, 1.0)
     left = jnp.where(trusted, jnp.where(cut > 0, cut, 0.0) * step, whole)
     return left, trusted | (from_floor & (now.kind != StepKind.REJECTED))

@@ -111,7 +111,7 @@ class Loop:
             step=now.point.x - before.point.x,
             departure=before.distance,
             faded=run.faded | now.fading,
-            ready=run.standing.acceptable | slow | (now.distance <= promising(task.tol)),
+            ready=run.standing.acceptable | slow | (now.distance <= promising(task)),
         )
         return replace(following, due=self._is_due(task, following))
 
