@@ -48,7 +48,8 @@ def judged(
     """The outcome and its standing, once the point `shown` has been examined."""
     best, old, tol = run.outcome, run.standing, task.tol
     stalled = run.state.progress.verdict != RUNNING
-    left, credible = select(stalled, (0.0, True), _way_left(task, run, found))
+    left, credible = _way_left(task, run, found)
+    left, credible = jnp.where(stalled, 0.0, left), credible | stalled
     # At the backward error of roundoff, no step can reduce an absolute one.
     absolute = jnp.maximum(found.absolute, found.gap / PROMISE)
     absolute = jnp.where(found.error > PROMISE * tol**2, absolute, 0.0)
