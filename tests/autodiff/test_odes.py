@@ -8,6 +8,8 @@ import pytest
 from jax.experimental.ode import odeint
 
 import jaxopt_degen as jd
+from jaxopt_degen.problems.base import flatten
+from jaxopt_degen.runtime.batching.lanes import Lanes
 from tests.support import close
 
 TIMES = np.array([0.0, 0.5, 1.0])
@@ -48,3 +50,11 @@ def test_a_constrained_fit_and_its_derivative(simulate):
     assert solution.success
     close(solution.x, best_rates(data))
     close(gradient, jax.grad(lambda data: best_rates(data)[0])(data))
+
+
+def test_diffrax_runs_in_a_pool_whose_spare_lanes_it_could_not_integrate():
+    rates, live = np.array([[0.5, np.nan, 2.0], [1.0, np.nan, 3.0]]), np.array([True, False, True])
+    with jax.numpy_rank_promotion("allow"):
+        model = flatten(jd.NLP(lambda rates: with_diffrax(rates)[-1].sum(), jnp.ones(2))).model
+        found = jax.jit(lambda x: Lanes(3, -1).map(model.operator, live, (x,), (True,)))(rates)
+    close(found[:, live], -np.exp(-rates[:, live]))

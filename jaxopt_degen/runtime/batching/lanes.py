@@ -20,8 +20,8 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxopt_degen.runtime.batching import lanes_last
-from jaxopt_degen.runtime.tracing.equations import bind, called, interpret
-from jaxopt_degen.trees import PyTree, repeat
+from jaxopt_degen.runtime.tracing.equations import COMPOSITE, bind, called, interpret
+from jaxopt_degen.trees import PyTree, blank, repeat
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +79,9 @@ class Lanes:
 
     def _apply(self, equation: JaxprEqn, live: Array, inputs: list[_Value]) -> list[_Value]:
         name, params = equation.primitive.name, equation.params
-        if (callee := called(equation)) is not None:
+        if name == COMPOSITE and any(value.varies for value in inputs):
+            return self._whole(equation, live, inputs)
+        if name != COMPOSITE and (callee := called(equation)) is not None:
             return self._run(callee, live, inputs)
 
         arrays = [value.array for value in inputs]
@@ -99,6 +101,24 @@ class Lanes:
             axes = tuple(axis if flag else None for flag in varies)
             results = jax.vmap(functools.partial(bind, equation), axes, self.axis)(*arrays)
         return [_Value(array, True) for array in results]
+
+    def _whole(self, equation: JaxprEqn, live: Array, inputs: list[_Value]) -> list[_Value]:
+        """A simulator goes to `vmap` in one piece, since its loops may have rules for that.
+
+        It might never end on what a lane holds that is not live, so those repeat a live one.
+        """
+
+        def sound(array: Array) -> Array:
+            one = lax.dynamic_index_in_dim(array, jnp.argmax(live), self.axis % array.ndim)
+            return self.where(live, array, jnp.broadcast_to(one, array.shape))
+
+        def run() -> list[Array]:
+            axes = tuple(self.axis if value.varies else None for value in inputs)
+            arrays = (sound(value.array) if value.varies else value.array for value in inputs)
+            return jax.vmap(functools.partial(bind, equation), axes, self.axis)(*arrays)
+
+        nothing = blank(run)
+        return [_Value(array, True) for array in lax.cond(jnp.any(live), run, lambda: nothing)]
 
     def _cond(
         self, branches: Sequence[ClosedJaxpr], live: Array, inputs: list[_Value]
