@@ -5,6 +5,7 @@ anything holds it: also once the array has been written to, or the precision has
 compiled call returns before it has read its NumPy arguments.
 """
 
+import functools
 import gc
 import weakref
 from collections.abc import Callable
@@ -32,8 +33,9 @@ def current_jaxpr(function: Callable[..., PyTree], *args: PyTree) -> tuple[Close
     """The jaxpr of a call with copies of the present values of its constants, and its shapes."""
     jaxpr, shapes, shared = _trace(function, args)
     if not jax.config.read("jax_enable_x64"):  # Or else a conversion is a view.
+        arrays = functools.cache(_weakly_held)  # One search serves all, of which diffrax has many.
         for conversion, copy in shared:
-            if (source := _source(conversion())) is not None:
+            if (source := _source(conversion(), arrays)) is not None:
                 copy[...] = source
     return jaxpr, shapes
 
@@ -95,7 +97,14 @@ def _detached(value: Any, copies: _Copies) -> Any:
     return value
 
 
-def _source(conversion: np.ndarray | None) -> np.ndarray | None:
+def _weakly_held() -> list[np.ndarray]:
+    targets = (ref() for ref in gc.get_objects() if type(ref) is weakref.ref)
+    return [target for target in targets if type(target) is np.ndarray]
+
+
+def _source(
+    conversion: np.ndarray | None, arrays: Callable[[], list[np.ndarray]]
+) -> np.ndarray | None:
     """The array of twice the precision that JAX made this one from, if there is one.
 
     JAX refers to that array weakly, so it is among the weak references of the process.
@@ -103,16 +112,15 @@ def _source(conversion: np.ndarray | None) -> np.ndarray | None:
     if conversion is None:
         return None
     if id(conversion) not in _sources:
-        arrays = (ref() for ref in gc.get_objects() if type(ref) is weakref.ref)
-        found = next((weakref.ref(a) for a in arrays if _converts(a, conversion)), None)
+        found = next((weakref.ref(a) for a in arrays() if _converts(a, conversion)), None)
         _sources[id(conversion)] = found
         weakref.finalize(conversion, _sources.pop, id(conversion), None)
     source = _sources[id(conversion)]
     return None if source is None else source()
 
 
-def _converts(array: Any, conversion: np.ndarray) -> bool:
-    alike = type(array) is np.ndarray and array.shape == conversion.shape
+def _converts(array: np.ndarray, conversion: np.ndarray) -> bool:
+    alike = array.shape == conversion.shape
     if not alike or array.dtype.kind != conversion.dtype.kind or array.dtype == conversion.dtype:
         return False
     return any(used() is conversion for used, _ in _trace(lambda: array, ())[2])
