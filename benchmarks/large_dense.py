@@ -12,6 +12,12 @@ from benchmarks.harness.timing import best_of
 FACTORS = 8
 
 
+def wave(n):
+    import numpy as np
+
+    return np.cos(np.arange(n))
+
+
 def coupled(n, shift=0.0):
     """A smooth convex objective in which every unknown meets every other, through a few factors."""
     import jax.numpy as jnp
@@ -32,7 +38,7 @@ def coupled(n, shift=0.0):
     def ineq(x, *_):
         return jnp.mean(x**2) - 0.2
 
-    args = rng.normal(size=n) + shift, loadings, weights
+    args = rng.normal(size=n) + shift * wave(n), loadings, weights
     return Problem(objective, np.ones(n), eq, ineq, args=args)
 
 
@@ -80,7 +86,7 @@ def as_qp(problem):
 
 
 def with_gradient(problem):
-    """The solve, and the gradient of `|x|^2` in the first of the arguments."""
+    """The solve, and the gradient of one component of `x` in the first of the arguments."""
     import dataclasses
 
     import jax
@@ -91,7 +97,7 @@ def with_gradient(problem):
     @jax.value_and_grad
     def loss(first, problem):
         moved = dataclasses.replace(problem, args=(first, *problem.args[1:]))
-        return (jd.solve(moved.nlp()).x ** 2).sum()
+        return jd.solve(moved.nlp()).x @ wave(first.size)
 
     problem = jax.device_put(problem)
     return lambda: loss(problem.args[0], problem)
@@ -154,8 +160,8 @@ def measure(make_problem, n, contender, repeats):
     peak, answer = peak_memory() / 1e9, timing.result
     if contender is with_gradient:
         step = 1e-3
-        ends = [(as_nlp(make_problem(n, side * step))().x ** 2).sum() for side in (1, -1)]
-        error, iterations = abs(answer[1].sum() * 2 * step / (ends[0] - ends[1]) - 1), None
+        ends = [as_nlp(make_problem(n, side * step))().x @ wave(n) for side in (1, -1)]
+        error, iterations = abs(answer[1] @ wave(n) * 2 * step / (ends[0] - ends[1]) - 1), None
     else:
         error, iterations = nlp_error(problem, answer.x, answer.multipliers), int(answer.iterations)
     return [LABELS[contender], timing.best, timing.first, iterations, f"{error:.0e}", peak]
