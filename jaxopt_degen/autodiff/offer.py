@@ -14,7 +14,7 @@ from jax.extend.core import Literal
 
 from jaxopt_degen import vm
 from jaxopt_degen.autodiff import primitive
-from jaxopt_degen.autodiff.terms import Frame, Function, Mode, Term, plan, traced
+from jaxopt_degen.autodiff.terms import Frame, Function, Mode, Term, plan, restrict, traced
 from jaxopt_degen.runtime.tracing.equations import needed
 from jaxopt_degen.runtime.tracing.program import CACHE_SIZE, Code, Program
 
@@ -125,11 +125,8 @@ def _has_both_modes(call: Callable[[list[Array]], Array], point: list[Any]) -> b
     real = [k for k, a in enumerate(point) if jnp.issubdtype(a.dtype, jnp.floating)]
 
     def trial(transform: Callable[..., Any], point: list[Array]) -> Any:
-        def total(moving: dict[int, Array]) -> Array:
-            return jnp.sum(call([moving.get(k, value) for k, value in enumerate(point)]))
-
-        moving = {k: point[k] for k in real}
-        return jax.jvp(transform(total), (moving,), (moving,))
+        total, inputs = restrict(lambda point: jnp.sum(call(point)), point, real)
+        return jax.jvp(transform(total), (inputs,), (inputs,))
 
     try:
         for transform in (lambda function: function, jax.grad):

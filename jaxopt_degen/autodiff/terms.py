@@ -197,7 +197,7 @@ def _compute(modes: tuple[Mode, ...], transposed: bool, term: Term) -> list[Arra
     return [mapped(lambda k: with_weights(jax.nn.one_hot(k, size, dtype=dtype)), size)]
 
 
-def _moving(function: _OfPoint, point: list[Array], places: Any) -> tuple[_OfPoint, list[Array]]:
+def restrict(function: _OfPoint, point: list[Array], places: Any) -> tuple[_OfPoint, list[Array]]:
     """`function` of the inputs in these places alone, and those inputs."""
 
     def restricted(inputs: list[Array]) -> PyTree:
@@ -210,7 +210,7 @@ def _moving(function: _OfPoint, point: list[Array], places: Any) -> tuple[_OfPoi
 def _gradient(
     mode: Mode, function: _OfPoint, places: tuple[int, ...], point: list[Array]
 ) -> list[Array]:
-    restricted, inputs = _moving(function, point, places)
+    restricted, inputs = restrict(function, point, places)
     if mode is Mode.REVERSE:
         return jax.grad(restricted)(inputs)
     flat, unravel = ravel_pytree(inputs)
@@ -225,7 +225,7 @@ def _gradient(
 def _along(
     mode: Mode, function: _OfPoint, direction: Direction, frame: Frame, point: list[Array]
 ) -> PyTree:
-    restricted, inputs = _moving(function, point, direction)
+    restricted, inputs = restrict(function, point, direction)
     changes = list(direction.values())
     if mode is Mode.FORWARD:
         return jax.jvp(restricted, (inputs,), (changes,))[1]

@@ -59,7 +59,7 @@ def _plus_diagonal(matrix: Array, diagonal: Array | float) -> Array:
 
 def _plus_products(matrix: Array, rows: Array, weights: Array) -> Array:
     """`matrix + rows' diag(weights) rows`. A few rows take no pass over a large matrix."""
-    if len(rows) <= _LARGEST_FUSED < _LARGEST_IN_KERNEL < len(matrix):
+    if len(rows) <= _LARGEST_FUSED and len(matrix) > _LARGEST_IN_KERNEL:
         pairs = zip(rows, weights, strict=True)
         return sum(((weight * row)[:, None] * row[None] for row, weight in pairs), matrix)
     return matrix + product(rows.T, weights[:, None] * rows)
