@@ -1,11 +1,21 @@
 """The sweeps in CasADi: scalar expression graphs, solved in one call through `Function.map`."""
 
+from itertools import pairwise
+
 import casadi as ca
 import numpy as np
 
 from benchmarks.judge import Multipliers
 from benchmarks.peers.answer import Answer
-from benchmarks.problems.control import DISC_CENTRE, DISC_RADIUS, PARKING_SECONDS
+from benchmarks.problems.control import (
+    ARM_SECONDS,
+    ARM_TARGET,
+    ARM_WEIGHTS,
+    DISC_CENTRE,
+    DISC_RADIUS,
+    GRAVITY,
+    PARKING_SECONDS,
+)
 from benchmarks.problems.sweeps import BALLS_CURVATURES, BALLS_NORMALS, SWEEPS
 
 
@@ -31,8 +41,25 @@ def _parking(z, start):
     return objective, ca.vertcat(states[:, 0] - start, ca.vec(gaps)), ineq.T
 
 
+def _arm_rates(step):
+    shoulder, elbow, first, second = ca.vertsplit(step[:4])
+    cos, sin, outer = ca.cos(elbow), ca.sin(elbow), ca.cos(shoulder + elbow)
+    mass = ca.blockcat([[3 + 2 * cos, 1 + cos], [1 + cos, 1]])
+    coriolis = sin * ca.vertcat(-second * (2 * first + second), first**2)
+    weight = GRAVITY * ca.vertcat(2 * ca.cos(shoulder) + outer, outer)
+    return ca.vertcat(first, second, ca.solve(mass, step[4:] - coriolis - weight))
+
+
+def _arm(z, start):
+    steps = ca.vertsplit(z, 6)
+    dt, target = ARM_SECONDS / (len(steps) - 1), np.pad(ARM_TARGET, (0, 2))
+    gaps = [after[:4] - step[:4] - dt * _arm_rates(step) for step, after in pairwise(steps)]
+    objective = dt * sum(ca.dot(ca.DM(ARM_WEIGHTS), (step - target) ** 2) for step in steps)
+    return objective, ca.vertcat(z[:4] - start, *gaps), ca.SX(0, 1)
+
+
 def _by_stage(equalities, inequalities):
-    """Parking's rows as Fatrop needs them: each stage's dynamics, and then its other rows."""
+    """The rows of a model with four states for Fatrop: each stage's dynamics, then the rest."""
     stages = np.concatenate([np.zeros(4), np.arange(equalities - 4) // 4, np.arange(inequalities)])
     is_dynamics = (np.arange(stages.size) >= 4) & (np.arange(stages.size) < equalities)
     return np.lexsort([~is_dynamics, stages])
@@ -40,7 +67,7 @@ def _by_stage(equalities, inequalities):
 
 # The objective, equalities and inequalities. The judge checks the answers against the JAX models,
 # so a model that differs here shows as unsolved.
-MODELS = {"hs71": _hs71, "balls": _balls, "parking": _parking}
+MODELS = {"hs71": _hs71, "balls": _balls, "parking": _parking, "arm": _arm}
 
 
 def _plugin_options(plugin, tol, is_equality):

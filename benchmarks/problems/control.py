@@ -1,5 +1,6 @@
 """Optimal control with state limits, with every state and control an unknown."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -7,6 +8,10 @@ from benchmarks.problems.problem import Problem
 
 PARKING_SECONDS = 6.0
 DISC_CENTRE, DISC_RADIUS = -2.0, 0.8
+
+ARM_SECONDS, ARM_TORQUE, ARM_SPEED, GRAVITY = 2.0, 25.0, 3.0, 9.81
+ARM_TARGET = np.array([np.pi / 2, 0.0, 0.0, 0.0])
+ARM_WEIGHTS = np.array([1.0, 1.0, 0.1, 0.1, 1e-3, 1e-3])
 
 ROD_NODES, ROD_SECONDS, ROD_CAP, ROD_TARGET = 30, 2.0, 0.7, 1.0
 
@@ -45,6 +50,45 @@ def parking(start, steps=30):
 
 def draw_parking(rng, count):
     return rng.uniform([-5, 0.5, -0.3, 0], [-4, 1.5, 0.3, 0.5], (count, 4))
+
+
+def arm_rates(step):
+    """The state's derivative, for links of unit length with a unit mass at the end of each."""
+    shoulder, elbow, speeds, torques = step[0], step[1], step[2:4], step[4:]
+    cos, sin = jnp.cos(elbow), jnp.sin(elbow)
+    mass = jnp.array([[3 + 2 * cos, 1 + cos], [1 + cos, 1.0]])
+    coriolis = sin * jnp.array([-speeds[1] * (2 * speeds[0] + speeds[1]), speeds[0] ** 2])
+    outer = jnp.cos(shoulder + elbow)
+    weight = GRAVITY * jnp.array([2 * jnp.cos(shoulder) + outer, outer])
+    return jnp.concatenate([speeds, jnp.linalg.solve(mass, torques - coriolis - weight)])
+
+
+def arm_objective(z, start):
+    steps = z.reshape(-1, 6)
+    errors = steps - np.pad(ARM_TARGET, (0, 2))
+    return ARM_SECONDS / (len(steps) - 1) * jnp.sum(ARM_WEIGHTS * errors**2)
+
+
+def arm_eq(z, start):
+    steps = z.reshape(-1, 6)
+    states, dt = steps[:, :4], ARM_SECONDS / (len(steps) - 1)
+    gaps = states[1:] - states[:-1] - dt * jax.vmap(arm_rates)(steps[:-1])
+    return jnp.concatenate([states[0] - start, gaps.ravel()])
+
+
+def arm(start, steps=40):
+    """Raise a two-link arm from the state `start` to upright, within limits on speed and torque.
+
+    Each step has the two joints' angles and speeds as states, and their torques as controls.
+    """
+    guess = np.zeros((steps + 1, 6))
+    guess[:, 0] = np.linspace(0, ARM_TARGET[0], steps + 1)
+    limits = np.tile(np.repeat([np.inf, ARM_SPEED, ARM_TORQUE], 2), steps + 1)
+    return Problem(arm_objective, guess.ravel(), arm_eq, lb=-limits, ub=limits, args=(start,))
+
+
+def draw_arm(rng, count):
+    return rng.uniform([-0.3, 0.5, -0.5, -0.5], [0.3, 1.5, 0.5, 0.5], (count, 4))
 
 
 def heat_objective(z, start):

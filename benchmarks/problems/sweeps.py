@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.judge import is_solved, nlp_error
-from benchmarks.problems.control import draw_parking, parking
+from benchmarks.problems.control import arm, draw_arm, draw_parking, parking
 from benchmarks.problems.problem import Problem
 
 BALLS_NORMALS = np.linalg.qr(np.random.default_rng(0).standard_normal((12, 6)))[0].T
@@ -80,4 +80,5 @@ SWEEPS = {
     "hs71": Sweep(hs71, draw_hs71, 8192),
     "balls": Sweep(balls, draw_balls, 2048),
     "parking": Sweep(parking, draw_parking, 256),
+    "arm": Sweep(arm, draw_arm, 256),
 }
