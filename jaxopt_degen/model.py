@@ -12,6 +12,7 @@ as an equality and its upper row absent.
 """
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -82,25 +83,59 @@ class Model(abc.ABC):
         """The objective, and `eq` and `ineq` stacked."""
 
     @abc.abstractmethod
-    def first_derivatives(self, x: Array) -> tuple[Array, Matrix]:
-        """`F`, and the Jacobian of `eq` and `ineq` stacked."""
+    def evaluate(self, x: Array) -> Evaluation:
+        """The objective, all rows, and their first derivatives."""
 
     @abc.abstractmethod
     def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
         """The derivative in `x` of `weight * F + J' y`."""
 
+    @abc.abstractmethod
     def operator(self, x: Array) -> Array:
         """`F(x)`."""
-        return jax.grad(lambda x: self.functions(x)[0])(x)
+
+    def constraint_values(self, x: Array) -> Array:
+        """`eq` and `ineq` stacked."""
+        return self.functions(x)[1]
+
+    def first_derivatives(self, x: Array) -> tuple[Array, Matrix]:
+        """`F`, and the Jacobian of `eq` and `ineq` stacked."""
+        at = self.evaluate(x)
+        return at.gradient, at.jacobian.matrix
+
+    def curvature(self, x: Array, direction: Array) -> Array:
+        """The derivative of `F` along a direction."""
+        return jax.jvp(self.operator, (x,), (direction,))[1]
+
+    def constraint_curvatures(self, x: Array, direction: Array) -> Array:
+        """The second derivative of each constraint along a direction."""
+
+        # By reverse mode twice, since a function with a custom rule may have no forward mode.
+        def slopes(x: Array) -> Array:
+            rows, pullback = jax.vjp(self.constraint_values, x)
+            return jax.grad(lambda y: jnp.sum(pullback(y)[0] * direction))(rows)
+
+        return jax.jvp(slopes, (x,), (direction,))[1]
 
     def stationarity(self, x: Array, y: Array, weight: Array | float = 1.0) -> Array:
         """`weight * F + J' y`, without forming `J`."""
-        _, pullback = jax.vjp(lambda x: self.values(x)[1], x)
+        _, pullback = jax.vjp(lambda x: self._rows(x, self.constraint_values(x)), x)
         return weight * self.operator(x) + pullback(y)[0]
+
+    def hessian_times(self, x: Array, y: Array, weight: Array, vector: Array) -> Array:
+        """The product with `hessian`, from no pattern."""
+        return jax.jvp(self._gradient(y, weight), (x,), (vector,))[1]
+
+    def _gradient(self, y: Array, weight: Array) -> Callable[[Array], Array]:
+        """A function of `x` whose derivative is `hessian`."""
+        return lambda x: Model.stationarity(self, x, y, weight)
 
     def values(self, x: Array) -> tuple[Array, Array]:
         """The objective and all rows."""
         objective, constraints = self.functions(x)
+        return objective, self._rows(x, constraints)
+
+    def _rows(self, x: Array, constraints: Array) -> Array:
         blocks = [constraints]
         if self.lb is not None:
             blocks.append(self.lb - x)
@@ -109,15 +144,14 @@ class Model(abc.ABC):
         rows = jnp.concatenate(blocks)
         # Absent rows are kept finite, so that their product with a multiplier of 0 is 0.
         lowest = -(float(jnp.finfo(rows.dtype).max) ** 0.5)
-        return objective, jnp.where((rows < lowest) & ~self.is_equality, lowest, rows)
+        return jnp.where((rows < lowest) & ~self.is_equality, lowest, rows)
 
-    def evaluate(self, x: Array) -> Evaluation:
-        """The objective, all rows, and their first derivatives."""
-        objective, rows = self.values(x)
-        gradient, matrix = self.first_derivatives(x)
+    def _evaluation(
+        self, x: Array, objective: Array, gradient: Array, constraints: Array, matrix: Matrix
+    ) -> Evaluation:
         signs = [sign for sign, bound in ((-1, self.lb), (1, self.ub)) if bound is not None]
         bounds = tuple(jnp.full_like(x, sign) for sign in signs)
-        return Evaluation(objective, gradient, rows, Jacobian(matrix, bounds))
+        return Evaluation(objective, gradient, self._rows(x, constraints), Jacobian(matrix, bounds))
 
     @property
     def constraints(self) -> int:

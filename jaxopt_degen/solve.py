@@ -1,7 +1,6 @@
 """From the user's problem to the compiled loop, and back to the user's pytrees."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -14,6 +13,7 @@ from jaxopt_degen.problems.held import whole
 from jaxopt_degen.runtime.batching.pool import pooled
 from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
 from jaxopt_degen.runtime.tracing.conversions import copied
+from jaxopt_degen.runtime.tracing.garbage import rarely_collecting
 from jaxopt_degen.runtime.tracing.program import Program
 from jaxopt_degen.sensitivity.implicit import differentiable
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
@@ -24,6 +24,7 @@ from jaxopt_degen.status import SolveError, Status
 from jaxopt_degen.trees import PyTree
 
 
+@rarely_collecting()
 def solve(
     problem: Problem,
     solver: Solver | None = None,
@@ -95,7 +96,7 @@ def solve_flattened(problem: Flattened, warm_start: PyTree, settings: Settings) 
     # Printing from a pool would show lanes in the order they are scheduled, and spare lanes too.
     run = loop if loop.verbose else functools.partial(pooled, loop)
     smoothing = jax.tree.map(lambda number: jnp.asarray(number, task.tol.dtype), settings.smoothing)
-    return differentiable(functools.partial(_checked, run), task, smoothing)
+    return differentiable(run, task, smoothing)
 
 
 def unpacked(problem: Flattened, outcome: Outcome) -> Solution:
@@ -115,15 +116,6 @@ def unpacked(problem: Flattened, outcome: Outcome) -> Solution:
         history=outcome.history,
         certificate=certificate,
     )
-
-
-def _checked(run: Callable[[Task], Outcome], task: Task) -> Outcome:
-    """The outcome of `run`, unless it rests on a pattern that is wrong."""
-    outcome = run(task)
-    status, solved = outcome.status, outcome.status == Status.SOLVED
-    if (refuted := task.model.refutes(outcome.point, solved, task.tol)) is not None:
-        status = jnp.where(refuted, jnp.int32(Status.INVALID), status)
-    return replace(outcome, status=status)
 
 
 def raise_on_failure(status: Array) -> None:

@@ -18,6 +18,7 @@ from jaxopt_degen.runtime.batching.devices import check_devices, default_devices
 from jaxopt_degen.runtime.batching.rows import shape_of_rows
 from jaxopt_degen.runtime.tracing.compilation import is_outermost
 from jaxopt_degen.runtime.tracing.conversions import copied
+from jaxopt_degen.runtime.tracing.garbage import rarely_collecting
 from jaxopt_degen.runtime.tracing.program import Program
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Solution
@@ -26,6 +27,7 @@ from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.trees import PyTree, record
 
 
+@rarely_collecting()
 def sweep(
     make_problem: Callable[[PyTree], Problem],
     params: PyTree,

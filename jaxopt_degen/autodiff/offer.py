@@ -41,8 +41,10 @@ class Offer:
 
     parts: tuple[_Part, ...]
 
-    def __call__(self, program: Program, x: Array, data: list[Array], frame: Frame) -> list[Array]:
-        """The flat result of each function."""
+    def __call__(
+        self, program: Program, which: slice, x: Array, data: list[Array], frame: Frame
+    ) -> list[Array]:
+        """The flat result of each of these functions."""
         inputs = [*program.constants, x, *data]
 
         def result(part: _Part) -> Array:
@@ -51,7 +53,7 @@ class Offer:
                 return part.function.call(point)
             return primitive.call(part.function, point, frame)
 
-        return list(map(result, self.parts))
+        return list(map(result, self.parts[which]))
 
     @property
     def first_order(self) -> list[str]:

@@ -12,7 +12,7 @@ from jaxopt_degen.kkt.sizes import Reference, Sizes, size_of_x, sizes_at
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.status import PROMISE
-from jaxopt_degen.trees import all_finite, blank, epsilon, irregular, max_abs, record, repeat
+from jaxopt_degen.trees import all_finite, epsilon, irregular, max_abs, record, repeat
 
 DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
 """float32 has seven digits, and long sums lose two of them."""
@@ -125,7 +125,7 @@ def examine(model: Model, reference: Reference, point: Point, tol: Array) -> Exa
     def measure(reference: Reference) -> tuple[Array, Sizes]:
         size, curvature = size_of_x(reference, at, hessian, point), None
         if model.constraints and not model.is_affine:
-            curvature = _curvature(model, point.x, irregular(size) * size)
+            curvature = model.curvature(point.x, irregular(size) * size)
         sizes = sizes_at(model, size, at, hessian, point.y, curvature)
         return error(model, at, point.y, sizes), sizes
 
@@ -134,15 +134,19 @@ def examine(model: Model, reference: Reference, point: Point, tol: Array) -> Exa
     ) -> tuple[Array, Reference, Array, Sizes]:
         count, current, *_ = carry
         found, sizes = measure(current)
-        again = (count == 0) & (found > acceptable_error(tol)) & (not model.is_affine)
+        again = (count == 0) & (found > acceptable_error(tol))
         current = lax.cond(
             again, lambda: _resolved(model, current, at, hessian, point, sizes.x), lambda: current
         )
         return jnp.where(again, count + 1, 2), current, found, sizes
 
-    # A loop, so that both attempts share their code.
-    first = jnp.int32(0), reference, *blank(lambda: measure(reference))
-    _, _, found, sizes = repeat(lambda carry: carry[0] < 2, attempt, first)
+    if model.is_affine:
+        found, sizes = measure(reference)
+    else:
+        # A loop, so that both attempts share their code.
+        unknown = Sizes(point.x, point.x, point.y, point.y, at.objective)
+        first = jnp.int32(0), reference, at.objective, unknown
+        _, _, found, sizes = repeat(lambda carry: carry[0] < 2, attempt, first)
     absolute = gap = jnp.zeros_like(found)
     if found.dtype == np.float64:
         absolute, gap = absolute_error(model, at, point.y), jnp.abs(model.duality_gap(point))
@@ -150,11 +154,6 @@ def examine(model: Model, reference: Reference, point: Point, tol: Array) -> Exa
     flat = jnp.any((at.gradient == 0) & (hessian.row_norms() == 0))
     slip = max_abs(point.y * at.rows) / sizes.objective
     return Examination(found, absolute, gap, slip, flat, merit, at, sizes)
-
-
-@jax.jit
-def _curvature(model: Model, x: Array, direction: Array) -> Array:
-    return jax.jvp(model.operator, (x,), (direction,))[1]
 
 
 def _resolved(

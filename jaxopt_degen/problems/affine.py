@@ -2,13 +2,14 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
-from jaxopt_degen.model import Model, Point
+from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.trees import epsilon, power_of_two, record
 
 
@@ -41,8 +42,8 @@ class AffineModel(Model):
     def operator(self, x: Array) -> Array:
         return self.vector if self.is_linear_program else self.matrix.times(x) + self.vector
 
-    def first_derivatives(self, x: Array) -> tuple[Array, Matrix]:
-        return self.operator(x), self.coefficients
+    def evaluate(self, x: Array) -> Evaluation:
+        return _evaluate(self, x)
 
     def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
         if isinstance(weight, float) and weight == 1:
@@ -66,6 +67,12 @@ class AffineModel(Model):
 
     def is_valid(self) -> Array:
         return super().is_valid() & self.well_formed
+
+
+@jax.jit
+def _evaluate(model: AffineModel, x: Array) -> Evaluation:
+    objective, constraints = model.functions(x)
+    return model._evaluation(x, objective, model.operator(x), constraints, model.coefficients)
 
 
 @record

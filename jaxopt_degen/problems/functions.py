@@ -1,5 +1,7 @@
 """Problems written as JAX functions: tracing them, and their model."""
 
+import abc
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -53,35 +55,53 @@ class FunctionModel(Model):
     structure: Structure | str = static(default="")
     approximation: str = static(default="")
 
-    def outputs(self, x: Array) -> tuple[Array, Array]:
-        """The objective or the operator, and `eq` and `ineq` stacked."""
+    def main(self, x: Array) -> Array:
+        """The objective or the operator."""
+        return self._results(False, x).reshape(self.program.outputs[0].shape)
+
+    def constraint_values(self, x: Array) -> Array:
+        return self._results(True, x)
+
+    def _results(self, constraints: bool, x: Array) -> Array:
         if self.offer is None:
-            main, *constraints = self.program(x, self.data)
-        else:
-            frame = lax.stop_gradient(Frame(jnp.abs(self.x0), *self.box))
-            main, *constraints = self.offer(self.program, x, self.data, frame)
-        return main.reshape(self.program.outputs[0].shape), ravel(constraints, x.dtype)
+            return _part(constraints, self.program, x, self.data)
+        frame = lax.stop_gradient(Frame(jnp.abs(self.x0), *self.box))
+        return ravel(self.offer(self.program, _places(constraints), x, self.data, frame), x.dtype)
+
+    @abc.abstractmethod
+    def _objective_and_operator(self, x: Array) -> tuple[Array, Array]:
+        """Both from one pass through the main function."""
+
+    def operator(self, x: Array) -> Array:
+        return self._objective_and_operator(x)[1]
 
     def values(self, x: Array) -> tuple[Array, Array]:
-        return _values(self, x)
+        return user_values(self, x)
 
     def evaluate(self, x: Array) -> Evaluation:
-        return _evaluate(self, x)
+        return user_evaluate(self, x)
+
+    def stationarity(self, x: Array, y: Array, weight: Array | float = 1.0) -> Array:
+        return user_stationarity(self, x, y, jnp.asarray(weight, x.dtype))
 
     def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
-        return _hessian(self, x, y, jnp.asarray(weight, x.dtype))
+        return user_hessian(self, x, y, jnp.asarray(weight, x.dtype))
 
-    def _hessian(self, x: Array, y: Array, weight: Array) -> Matrix:
-        return self._derivative(lambda x: self.stationarity(x, y, weight), x)
+    def hessian_times(self, x: Array, y: Array, weight: Array, vector: Array) -> Array:
+        return user_hessian_times(self, x, y, weight, vector)
 
-    def first_derivatives(self, x: Array) -> tuple[Array, Matrix]:
-        def constraints(x: Array) -> Array:
-            return self.outputs(x)[1]
+    def curvature(self, x: Array, direction: Array) -> Array:
+        return user_curvature(self, x, direction)
 
+    def constraint_curvatures(self, x: Array, direction: Array) -> Array:
+        return user_constraint_curvatures(self, x, direction)
+
+    def _linearized_constraints(self, x: Array) -> tuple[Array, Matrix]:
         if isinstance(self.structure, Structure):
-            return self.operator(x), self.structure.jacobian.jacobian(constraints, x)
+            return self.structure.jacobian.linearize(self.constraint_values, x)
         differentiate = jax.jacrev if self.constraints <= x.size else jax.jacfwd
-        return self.operator(x), DenseMatrix(differentiate(constraints)(x))
+        matrix, values = differentiate(lambda x: (self.constraint_values(x),) * 2, has_aux=True)(x)
+        return values, DenseMatrix(matrix)
 
     def _derivative(self, stationarity: Callable[[Array], Array], x: Array) -> Matrix:
         """The Hessian that this is the gradient or the operator of."""
@@ -113,9 +133,55 @@ class FunctionModel(Model):
         return str(self.structure)
 
 
-# A solve calls each of these in several places, and `jit` has it traced once.
-_values, _evaluate = jax.jit(Model.values), jax.jit(Model.evaluate)
-_hessian = jax.jit(lambda model, *point: model._hessian(*point))
+def _places(constraints: bool) -> slice:
+    return slice(1, None) if constraints else slice(1)
+
+
+# JAX keeps each derivative of a jitted function, so all entry points and the search for a pattern
+# share them. Inlined, they leave in plain view what an entry point does not need.
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _part(constraints: bool, program: Program, x: Array, data: list[Array]) -> Array:
+    return ravel(program.part(_places(constraints), x, data), x.dtype)
+
+
+# A solve reaches the user's functions only through these entry points. Each is traced once, and the
+# machine knows it by the "user_" in its name.
+@jax.jit
+def user_values(model: FunctionModel, x: Array) -> tuple[Array, Array]:
+    return Model.values(model, x)
+
+
+@jax.jit
+def user_evaluate(model: FunctionModel, x: Array) -> Evaluation:
+    main, constraints = model._objective_and_operator(x), model._linearized_constraints(x)
+    return model._evaluation(x, *main, *constraints)
+
+
+@jax.jit
+def user_stationarity(model: FunctionModel, x: Array, y: Array, weight: Array) -> Array:
+    return Model.stationarity(model, x, y, weight)
+
+
+@jax.jit
+def user_hessian(model: FunctionModel, x: Array, y: Array, weight: Array) -> Matrix:
+    return model._derivative(model._gradient(y, weight), x)
+
+
+@jax.jit
+def user_hessian_times(
+    model: FunctionModel, x: Array, y: Array, weight: Array, vector: Array
+) -> Array:
+    return Model.hessian_times(model, x, y, weight, vector)
+
+
+@jax.jit
+def user_curvature(model: FunctionModel, x: Array, direction: Array) -> Array:
+    return Model.curvature(model, x, direction)
+
+
+@jax.jit
+def user_constraint_curvatures(model: FunctionModel, x: Array, direction: Array) -> Array:
+    return Model.constraint_curvatures(model, x, direction)
 
 
 class FunctionProblem(Problem):

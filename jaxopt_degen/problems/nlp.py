@@ -14,7 +14,7 @@ from jaxopt_degen.linalg import memory
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.linalg.matrix_free import MatrixFree
 from jaxopt_degen.model import Model
-from jaxopt_degen.problems.functions import FunctionModel, FunctionProblem
+from jaxopt_degen.problems.functions import FunctionModel, FunctionProblem, user_hessian_times
 from jaxopt_degen.problems.layout import Packing, ravel
 from jaxopt_degen.sparsity.request import Sparsity
 from jaxopt_degen.trees import PyTree, record
@@ -34,20 +34,22 @@ class NLPModel(FunctionModel):
     """Derivatives of an objective and constraints, by automatic differentiation."""
 
     def functions(self, x: Array) -> tuple[Array, Array]:
-        return self.outputs(x)
+        return self.main(x), self.constraint_values(x)
+
+    def _objective_and_operator(self, x: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(self.main)(x)
 
     def _gradient(self, y: Array, weight: Array) -> Callable[[Array], Array]:
         def lagrangian(x: Array) -> Array:
-            objective, constraints = self.outputs(x)
+            objective, constraints = self.functions(x)
             return weight * objective + jnp.sum(y[: self.constraints] * constraints)
 
         return jax.grad(lagrangian)
 
-    def _hessian(self, x: Array, y: Array, weight: Array) -> Matrix:
+    def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
         if not self.approximation:
-            return self._derivative(self._gradient(y, weight), x)
-        size = jnp.maximum(jnp.abs(x), jnp.where(self.x0 == 0, 1.0, jnp.abs(self.x0)))
-        return MatrixFree.of(Partial(_hessian_times, self, x, y, weight), size)
+            return super().hessian(x, y, weight)
+        return _matrix_free(self, x, y, jnp.asarray(weight, x.dtype))
 
     @property
     def why_approximate(self) -> str:
@@ -72,8 +74,9 @@ class NLPModel(FunctionModel):
 
 
 @jax.jit
-def _hessian_times(model: NLPModel, x: Array, y: Array, weight: Array, vector: Array) -> Array:
-    return jax.jvp(model._gradient(y, weight), (x,), (vector,))[1]
+def _matrix_free(model: NLPModel, x: Array, y: Array, weight: Array) -> Matrix:
+    size = jnp.maximum(jnp.abs(x), jnp.where(model.x0 == 0, 1.0, jnp.abs(model.x0)))
+    return MatrixFree.of(Partial(user_hessian_times, model, x, y, weight), size)
 
 
 class NLP(FunctionProblem):

@@ -20,10 +20,10 @@ class VIModel(FunctionModel):
     is_minimization: ClassVar[bool] = False
 
     def functions(self, x: Array) -> tuple[Array, Array]:
-        return jnp.zeros((), x.dtype), self.outputs(x)[1]
+        return jnp.zeros((), x.dtype), self.constraint_values(x)
 
-    def operator(self, x: Array) -> Array:
-        return self.outputs(x)[0]
+    def _objective_and_operator(self, x: Array) -> tuple[Array, Array]:
+        return jnp.zeros((), x.dtype), self.main(x)
 
 
 class VI(FunctionProblem):

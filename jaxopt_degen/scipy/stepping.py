@@ -17,8 +17,9 @@ from jaxopt_degen.scipy.options import Options
 from jaxopt_degen.settings import Settings, check_settings
 from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.solve import solve
+from jaxopt_degen.solvers.loop import checked
 from jaxopt_degen.solvers.run import Run, Task
-from jaxopt_degen.status import RUNNING, Status
+from jaxopt_degen.status import RUNNING
 from jaxopt_degen.trees import record
 
 
@@ -106,15 +107,11 @@ def _advance(
 
 def _with_points(build: Program, task: Task, run: Run) -> tuple[Run, Reached, Reached]:
     """The run, its latest point and its best."""
-    outcome, now = run.outcome, run.state.progress
-    status = outcome.status
-    refuted = task.model.refutes(outcome.point, status == Status.SOLVED, task.tol)
-    if refuted is not None:
-        status = jnp.where(refuted, jnp.int32(Status.INVALID), status)
+    outcome, now = checked(task, run.outcome), run.state.progress
 
     def reached(point: Point, error: Array) -> Reached:
         multipliers = build.outputs.layout.multipliers(task.model, point.y)
-        return Reached(point.x, multipliers, error, status, outcome.iterations)
+        return Reached(point.x, multipliers, error, outcome.status, outcome.iterations)
 
     error = examine(task.model, run.reference, now.point, task.tol).error
     return run, reached(now.point, error), reached(outcome.point, outcome.error)

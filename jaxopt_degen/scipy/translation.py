@@ -92,7 +92,7 @@ class _Terms:
     def __call__(self, x: Array) -> Array:
         if self.offer is None:
             return jnp.concatenate(self.program(x, self.floats))
-        return jnp.concatenate(self.offer(self.program, x, self.floats, self.frame))
+        return jnp.concatenate(self.offer(self.program, slice(None), x, self.floats, self.frame))
 
 
 @dataclasses.dataclass(frozen=True)

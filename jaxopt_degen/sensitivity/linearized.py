@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -90,10 +89,5 @@ def curvatures(model: Model, x: Array, direction: Array) -> Array:
     if model.is_affine:
         return jnp.zeros(model.constraints, x.dtype)
 
-    # By reverse mode twice, since a function with a custom rule may have no forward mode.
-    def slopes(x: Array) -> Array:
-        rows, pullback = jax.vjp(lambda x: model.functions(x)[1], x)
-        return jax.grad(lambda y: jnp.sum(pullback(y)[0] * direction))(rows)
-
-    second = jax.jvp(slopes, (x,), (direction,))[1]
+    second = model.constraint_curvatures(x, direction)
     return jnp.where(jnp.isfinite(second), second, 0.0)

@@ -51,7 +51,7 @@ class Loop:
             run = repeat(lambda run: ~run.due, lambda run: self._step(task, run), run)
             return self._review(task, run)
 
-        return repeat(self.running, stage, self.start(task)).outcome
+        return checked(task, repeat(self.running, stage, self.start(task)).outcome)
 
     def running(self, run: Run) -> Array:
         return run.outcome.status == RUNNING
@@ -190,6 +190,14 @@ class Loop:
             return None
         missing = jnp.full(self.history, jnp.nan, task.tol.dtype)
         return History(missing, missing, missing, jnp.full(self.history, StepKind.NONE, jnp.int32))
+
+
+def checked(task: Task, outcome: Outcome) -> Outcome:
+    """The outcome of a run, unless it rests on a pattern that is wrong."""
+    refuted = task.model.refutes(outcome.point, outcome.status == Status.SOLVED, task.tol)
+    if refuted is None:
+        return outcome
+    return replace(outcome, status=jnp.where(refuted, jnp.int32(Status.INVALID), outcome.status))
 
 
 def _is_ending(task: Task, run: Run) -> Array:

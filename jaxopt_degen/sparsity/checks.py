@@ -3,7 +3,6 @@
 A solver measures its error with the sparse Jacobian, so it cannot notice this fault itself.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -37,7 +36,7 @@ def lacks_entries(model: Model, x: Array) -> Array:
 
     jacobian, hessian = model.first_derivatives(x)[1], model.hessian(x, y)
     force = jacobian.transpose_times(y[: model.constraints])
-    curvature = jax.jvp(lambda x: model.stationarity(x, y), (x,), (along,))[1]
+    curvature = model.hessian_times(x, y, jnp.ones((), x.dtype), along)
     return differs(
         force, model.stationarity(x, y, 0.0), jacobian.transpose().row_norms()
     ) | differs(hessian.times(along), curvature, hessian.row_norms())

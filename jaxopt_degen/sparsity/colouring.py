@@ -38,6 +38,10 @@ class Colouring:
 
     def jacobian(self, function: Callable[[Array], Array], x: Array) -> SparseMatrix:
         """The Jacobian of `function` at `x`, if the pattern holds all of it."""
+        return self.linearize(function, x)[1]
+
+    def linearize(self, function: Callable[[Array], Array], x: Array) -> tuple[Array, SparseMatrix]:
+        """The value of `function` and its Jacobian."""
 
         def seeds(colours: np.ndarray, count: int) -> Array:
             return (jnp.arange(count, dtype=jnp.int32)[:, None] == colours[None]).astype(x.dtype)
@@ -45,13 +49,15 @@ class Colouring:
         forward, reverse = self.directions
         parts = [jnp.zeros(0, x.dtype)]
         if forward:
-            push = jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,))[1])
-            parts.append(push(seeds(self.columns, forward)).ravel())
+            push = jax.vmap(lambda along: jax.jvp(function, (x,), (along,)), out_axes=(None, 0))
+            value, slopes = push(seeds(self.columns, forward))
+            parts.append(slopes.ravel())
         if reverse:
-            parts.append(jax.vmap(jax.vjp(function, x)[1])(seeds(self.rows, reverse))[0].ravel())
+            value, pullback = jax.vjp(function, x)
+            parts.append(jax.vmap(pullback)(seeds(self.rows, reverse))[0].ravel())
         if not self.pattern.size:
-            return SparseMatrix(parts[0], self.pattern)
-        return SparseMatrix(Take(self.places)(jnp.concatenate(parts))[0], self.pattern)
+            return function(x), SparseMatrix(parts[0], self.pattern)
+        return value, SparseMatrix(Take(self.places)(jnp.concatenate(parts))[0], self.pattern)
 
 
 def colour(pattern: Pattern, forward_mode: bool = True) -> Colouring:

@@ -16,6 +16,7 @@ from jaxopt_degen.linalg.low_rank import identity_pattern
 from jaxopt_degen.linalg.sparse.analysis import analyse
 from jaxopt_degen.linalg.sparse.pattern import Pattern
 from jaxopt_degen.model import Model
+from jaxopt_degen.runtime.tracing.compilation import shape_of
 from jaxopt_degen.runtime.tracing.fingerprint import fingerprint
 from jaxopt_degen.sparsity.colouring import Colouring, colour
 from jaxopt_degen.sparsity.dependence import Undetected
@@ -127,10 +128,7 @@ class _Outline:
     def of(cls, model: Model, constants: list[Any]) -> "_Outline":
         leaves, tree = jax.tree.flatten(model)
         fixed = {id(constant) for constant in constants if _is_structural(constant)}
-        leaves = [
-            np.array(leaf) if id(leaf) in fixed else jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
-            for leaf in leaves
-        ]
+        leaves = [np.array(leaf) if id(leaf) in fixed else shape_of(leaf) for leaf in leaves]
         return cls((tree, fingerprint(leaves)), tree, leaves)
 
     @property
@@ -164,15 +162,16 @@ def _is_structural(constant: Any) -> bool:
 
 
 def _push(model: Model, y: Array, direction: Array) -> Array:
-    return jax.jvp(lambda x: model.functions(x)[1], (model.x0,), (direction,))[1]
+    return jax.jvp(model.constraint_values, (model.x0,), (direction,))[1]
 
 
 def _pull(model: Model, y: Array, direction: Array) -> Array:
-    return jax.vjp(lambda x: model.functions(x)[1], model.x0)[1](direction)[0]
+    return jax.vjp(model.constraint_values, model.x0)[1](direction)[0]
 
 
 def _curve(model: Model, y: Array, direction: Array) -> Array:
-    return jax.jvp(lambda x: model.stationarity(x, y), (model.x0,), (direction,))[1]
+    # Not the jitted entry point, whose derivative the solve would not share.
+    return jax.jvp(lambda x: Model.stationarity(model, x, y), (model.x0,), (direction,))[1]
 
 
 @functools.lru_cache(_CACHE_SIZE)

@@ -14,7 +14,7 @@ from jaxopt_degen import vm
 from jaxopt_degen.linalg.dense import suits_kernel
 from jaxopt_degen.model import Model
 from jaxopt_degen.runtime.batching.lanes import Lanes
-from jaxopt_degen.solvers.loop import Loop
+from jaxopt_degen.solvers.loop import Loop, checked
 from jaxopt_degen.solvers.run import Outcome, Run, Task
 from jaxopt_degen.trees import blank, record
 
@@ -47,7 +47,8 @@ def pooled(loop: Loop, task: Task) -> Outcome:
     """`loop(task)`: in the kernel's machine if that takes it, and otherwise a batch in a pool."""
 
     def drain(count: int, varies: tuple[Task], batch: tuple[Task]) -> Outcome:
-        return _drain(loop, count, *varies, *batch)
+        axes = jax.tree.map(lambda flag: 0 if flag else None, varies[0])
+        return jax.vmap(checked, (axes, 0))(*batch, _drain(loop, count, *varies, *batch))
 
     def solve(task: Task) -> Outcome:
         run = functools.partial(jax.jit(loop.__call__), task)  # Traced once, for both its uses.

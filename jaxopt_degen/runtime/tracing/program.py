@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun, jaxprs_in_para
 
 from jaxopt_degen.runtime.tracing.compilation import shape_of
 from jaxopt_degen.runtime.tracing.conversions import current_jaxpr
+from jaxopt_degen.runtime.tracing.equations import needed
 from jaxopt_degen.runtime.tracing.fingerprint import equations
 from jaxopt_degen.runtime.tracing.manual import unchecked
 from jaxopt_degen.trees import PyTree, record, static
@@ -96,6 +97,13 @@ class Program:
     def __call__(self, *args: PyTree) -> PyTree:
         results = jaxpr_as_fun(self.code.jaxpr)(*self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
+
+    def part(self, results: slice, *args: PyTree) -> list[Array]:
+        """Some leaves of the result, without the work that only the others need."""
+        closed = self.code.jaxpr
+        jaxpr = closed.jaxpr.replace(outvars=closed.jaxpr.outvars[results])
+        jaxpr = jaxpr.replace(eqns=needed(jaxpr))
+        return jax.core.eval_jaxpr(jaxpr, closed.consts, *self.constants, *jax.tree.leaves(args))
 
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> Program:
