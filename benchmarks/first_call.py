@@ -1,104 +1,198 @@
-"""The first call on hs71, compiling included, beside slsqp-jax's; and what a second call compiles.
+"""The first call, compiling included. Each is in a new process, on one core, with no cache.
 
-Each row runs on one core in a new process with no persistent cache. Imports are not timed. The
-second call has other parameters of the same shape.
+models   five models beside the yardstick: `jit` of one Hessian-vector product of the same model
+netlib   the feasible LPs, as sparse problems
+qp       a dense QP of 200 unknowns
+pglib    AC power flow, by default every third case
+macmpec  with like operations grouped into arrays, and pairs typed as inequalities
+growth   models ten times as large: parking's steps, and a chain typed on scalars
+cache    the five models in a first and a second process, with JAX's persistent cache on
+peer     hs71's solve and sweep beside slsqp-jax
+
+Imports and reading files are not timed. The stages do not overlap; "solving" is what is left.
 """
 
-from dataclasses import dataclass
+import functools
+import math
+import tempfile
+import time
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
 
-from benchmarks.harness.options import TOL, make_parser, make_solver
-from benchmarks.harness.runtime import in_fresh_process, pin_to_one_core
-from benchmarks.harness.table import print_table, show
+from benchmarks.harness.isolation import Failure, run_isolated
+from benchmarks.harness.options import make_parser, positive_int, select
+from benchmarks.harness.runtime import pin_to_one_core
+from benchmarks.harness.stages import STAGES, stages
+from benchmarks.harness.table import median, print_table, ratio, share, show
 from benchmarks.harness.timing import compilations, timed
+from benchmarks.problems.reference import read_reference
 
-BATCH = 1024
+CLOCKS = {"wall": time.perf_counter, "cpu": time.process_time}
 
-# Whether each setting of the peer uses exact Hessians.
-PEERS = {"slsqp-jax, defaults": False, "slsqp-jax, exact Hessians": True}
+# A case is the name of a function of `first_call_cases`, and its first argument.
+MODELS = {name: ("one_of_sweep", name) for name in ("hs71", "parking", "arm")} | {
+    "case118": ("pglib", "case118_ieee"),
+    "pack-rig1-8": ("scalar_macmpec", "pack-rig1-8"),
+}
+GROWTH = {f"parking-{steps}": ("parking", steps) for steps in (30, 300, 3000)} | {
+    f"chain-{links}": ("scalar_chain", links) for links in (30, 300)
+}
+PEER = {
+    "solve": MODELS["hs71"],
+    "sweep-1024": ("hs71_sweep", 1024),
+    "slsqp-jax": ("hs71_slsqp", False),
+    "slsqp-jax-exact-hessians": ("hs71_slsqp", True),
+}
+COLLECTIONS = {"netlib": "netlib_lp", "pglib": "pglib", "macmpec": "macmpec"}
+NEED_DATA = {*COLLECTIONS.values(), "scalar_macmpec"}
+
+HEADS = ["First call, s", "Solved", *map(str.capitalize, STAGES)]
 
 
 @dataclass(frozen=True)
-class Calls:
-    first_seconds: float
-    first_compilations: int
-    second_seconds: float
-    second_compilations: int
-    solved: bool
+class Call:
+    """A first call. One that gave no result took forever, and `solved` says why."""
+
+    solved: str
+    seconds: float = math.inf
+    stages: dict[str, float] = field(default_factory=dict)
+    recompilations: int | None = None  # in a second call
+
+    def cells(self):
+        return [self.seconds, self.solved, *map(self.stages.get, STAGES)]
 
 
-def our_solve(sweep, solver_name):
-    import jaxopt_degen as jd
-
-    return lambda p: jd.solve(sweep.make_problem(p), make_solver(solver_name), tol=TOL)
-
-
-def our_sweep(sweep, solver_name):
-    import jaxopt_degen as jd
-
-    return lambda params: jd.sweep(sweep.make_problem, params, make_solver(solver_name), tol=TOL)
-
-
-def slsqp_solve(sweep, exact_hessian):
+def measure(case, options, *, yardstick=False, again=False, cache=None) -> Call:
     import jax
 
-    from benchmarks.peers import slsqp
+    from benchmarks import first_call_cases
 
-    solve = slsqp.make_solve(sweep.problem(sweep.params(1)[0]), TOL, exact_hessian)
-    return jax.jit(lambda p: solve(sweep.problem(p).args))
+    if cache:
+        jax.config.update("jax_enable_compilation_cache", True)
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    function, argument = case
+    case = getattr(first_call_cases, function)(argument, options)
+    if yardstick:
+        case = first_call_cases.yardstick(case.problem)
+    with stages(CLOCKS[options.clock]) as split:
+        seconds, result = timed(case.call, CLOCKS[options.clock])
+    with compilations() as compiled:
+        if again:
+            timed(case.call)
+    solved = "yes" if case.is_right(result) else "no"
+    return Call(solved, seconds, split, len(compiled) if again else None)
 
 
-def measure(make_call, setting, batched=False) -> Calls:
-    import jax
+def run(case, options, **settings) -> Call:
+    """`measure` in a process of its own."""
+    results = {}
+    task = functools.partial(measure, options=options, **settings)
+    run_isolated(task, [case], results.__setitem__, time_limit=options.time_limit)
+    result = results[case]
+    if isinstance(result, Failure):
+        return Call(f"{result.kind} {result.detail}".strip().splitlines()[0])
+    return result
 
-    from benchmarks.problems.sweeps import SWEEPS
 
-    sweep = SWEEPS["hs71"]
-    call = make_call(sweep, setting)
-    first, second = (sweep.params(BATCH if batched else 1, seed) for seed in (0, 1))
-    lanes = slice(None) if batched else 0
-    with compilations() as first_compiled:
-        first_seconds, _ = timed(lambda: call(first[lanes]))
-    with compilations() as second_compiled:
-        second_seconds, answer = timed(lambda: call(second[lanes]))
-    if not batched:
-        answer = jax.tree.map(lambda leaf: leaf[None], answer)
-    solved = bool(sweep.solved(second, answer).all())
-    return Calls(first_seconds, len(first_compiled), second_seconds, len(second_compiled), solved)
+def run_all(cases, options):
+    """Print a row as each case ends, and return the calls by name."""
+    calls = {}
+
+    def row(name):
+        calls[name] = run(cases[name], options)
+        return [name, *calls[name].cells()]
+
+    print_table([options.part, *HEADS], map(row, cases))
+    return calls
+
+
+def models(cases, options):
+    def row(name):
+        call = run(cases[name], options, again=True)
+        yardstick = run(cases[name], options, yardstick=True).seconds
+        return [
+            name,
+            _times(call.seconds, yardstick),
+            yardstick,
+            *call.cells(),
+            call.recompilations,
+        ]
+
+    heads = ["Model", "Times yardstick", "Yardstick, s", *HEADS, "Second call's compilations"]
+    print_table(heads, map(row, cases))
+
+
+def collection(cases, options):
+    calls = run_all(cases, options)
+    worst = max(calls, key=lambda name: calls[name].seconds)
+    print(f"- Solved: {share([call.solved == 'yes' for call in calls.values()])}.")
+    print(f"- Median: {show(median(call.seconds for call in calls.values()))} s.")
+    print(f"- Worst: {show(calls[worst].seconds)} s, on {worst}.")
+
+
+def growth(cases, options):
+    calls = run_all(cases, options)
+    for small, large in pairwise(calls):
+        if cases[small][0] == cases[large][0]:
+            times = _times(calls[large].seconds, calls[small].seconds)
+            print(f"- {large} takes {show(times)} times as long as {small}.")
+
+
+def cache(cases, options):
+    def rows():
+        for name, case in cases.items():
+            with tempfile.TemporaryDirectory() as folder:
+                for process in ("first", "second"):
+                    yield [name, process, *run(case, options, cache=folder).cells()]
+
+    print_table(["Model", "Process", *HEADS], rows())
+
+
+PARTS = {
+    "models": (models, MODELS),
+    "qp": (run_all, {"dense-200": ("qp", 200)}),
+    "growth": (growth, GROWTH),
+    "cache": (cache, MODELS),
+    "peer": (run_all, PEER),
+}
+
+
+def _times(seconds, other):
+    return ratio(seconds, other) if math.isfinite(other) else math.nan
+
+
+def _read_collection(parser, part, data):
+    if data is None:
+        parser.error(f"{part} needs --data")
+    try:
+        rows = read_reference(data, part)
+    except OSError as error:
+        parser.error(f"--data: {error}")
+    names = (name for name, row in rows.items() if row.get("kind", "feasible") == "feasible")
+    return {name: (COLLECTIONS[part], name) for name in names}
 
 
 def main():
     parser = make_parser(__doc__)
-    parser.add_argument("--no-peer", action="store_true", help="leave out slsqp-jax")
-    options = parser.parse_args()
-    pin_to_one_core()
-
-    results = {
-        "solve": in_fresh_process(measure, our_solve, options.solver),
-        f"sweep of {BATCH:,}": in_fresh_process(measure, our_sweep, options.solver, True),
-    }
-    recompiled = sum(calls.second_compilations for calls in results.values())
-    peers = {} if options.no_peer else PEERS
-    for name, exact_hessian in peers.items():
-        results[name] = in_fresh_process(measure, slsqp_solve, exact_hessian)
-
-    print_table(
-        ["hs71", "First call, s", "Compilations", "Second call, ms", "Compilations", "Solved"],
-        [
-            [
-                name,
-                calls.first_seconds,
-                calls.first_compilations,
-                1e3 * calls.second_seconds,
-                calls.second_compilations,
-                "yes" if calls.solved else "no",
-            ]
-            for name, calls in results.items()
-        ],
+    parser.add_argument("part", nargs="?", choices=[*PARTS, *COLLECTIONS], default="models")
+    parser.add_argument("--data", type=Path, help="the folder holding netlib/, pglib/, macmpec/")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="run only these problems")
+    parser.add_argument("--every", type=positive_int, metavar="K", help="run every K-th problem")
+    parser.add_argument("--time-limit", type=positive_int, default=120, help="seconds for each")
+    parser.add_argument(
+        "--clock", choices=CLOCKS, default="wall", help="cpu is steadier on a busy machine"
     )
-    for name in peers:
-        fraction = results["solve"].first_seconds / results[name].first_seconds
-        print(f"- The first solve takes {show(fraction)} of the time of {name}.")
-    print(f"- Compilations in our second calls: {recompiled}.")
+    options = parser.parse_args()
+    part = options.part
+    report, cases = PARTS.get(part) or (collection, _read_collection(parser, part, options.data))
+    every = options.every or (3 if part == "pglib" and not options.only else 1)
+    cases = {name: cases[name] for name in select(parser, options.only, cases)[::every]}
+    if options.data is None and (names := [n for n in cases if cases[n][0] in NEED_DATA]):
+        parser.error(f"--data is needed for {', '.join(names)}")
+    pin_to_one_core()
+    report(cases, options)
 
 
 if __name__ == "__main__":

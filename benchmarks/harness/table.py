@@ -9,7 +9,7 @@ def print_table(header, rows):
     print("| " + " | ".join(header) + " |")
     print("|" + "---|" * len(header))
     for row in rows:
-        print("| " + " | ".join(map(show, row)) + " |")
+        print("| " + " | ".join(map(show, row)) + " |", flush=True)
     print(flush=True)
 
 

@@ -1,4 +1,4 @@
-"""The parking problem on one core: a sweep beside Fatrop and IPOPT, and long horizons."""
+"""Parking or the two-link arm on one core: a sweep beside Fatrop and IPOPT, and long horizons."""
 
 import time
 
@@ -16,8 +16,8 @@ from benchmarks.harness.timing import best_of
 
 PEERS = ("fatrop", "ipopt")
 
-# The middle of the range that the sweep's first states are drawn from.
-START = (-4.5, 1.0, 0.0, 0.25)
+# The middle of the range that each sweep's first states are drawn from.
+STARTS = {"parking": (-4.5, 1.0, 0.0, 0.25), "arm": (0.0, 1.0, 0.0, 0.0)}
 
 # IPOPT relaxes the bounds by 1e-8, which lowers its objective by about ten times that.
 EQUAL_OBJECTIVE = 1e-6
@@ -27,17 +27,18 @@ def sweep(options):
     import jax
     import numpy as np
 
-    from benchmarks.problems.control import parking_objective
     from benchmarks.problems.sweeps import SWEEPS
 
-    params = SWEEPS["parking"].params(options.count, options.seed)
-    contenders = {"jd.sweep": our_sweep("parking", params, options.solver)}
-    contenders |= {name: casadi_map(name, "parking", params, None) for name in options.peers}
+    model, family = options.model, SWEEPS[options.model]
+    params = family.params(options.count, options.seed)
+    objective = family.problem(params[0]).objective
+    contenders = {"jd.sweep": our_sweep(model, params, options.solver)}
+    contenders |= {name: casadi_map(name, model, params, None) for name in options.peers}
     rows, ours = [], None
     for name, (call, read) in contenders.items():
         timing = best_of(call, options.repeats)
         answer = read(timing.result)
-        values = np.asarray(jax.vmap(parking_objective)(answer.x, params))
+        values = np.asarray(jax.vmap(objective)(answer.x, params))
         ours = ours or (timing.best, values)
         gain = (values - ours[1]) / np.abs(values)
         rows.append(
@@ -45,13 +46,13 @@ def sweep(options):
                 name,
                 1e6 * timing.best / len(params),
                 timing.best / ours[0],
-                share(SWEEPS["parking"].solved(params, answer)),
+                share(family.solved(params, answer)),
                 *(int(np.sum(sign * gain > EQUAL_OBJECTIVE)) for sign in (1, -1)),
                 timing.first,
             ]
         )
     heads = ["µs per solve", "Times sweep's", "Solved", "Ours lower", "Ours higher"]
-    print_table(["Sweep", *heads, "First call, s"], rows)
+    print_table([f"Sweep, {model}", *heads, "First call, s"], rows)
 
 
 def one_horizon(name, steps, options):
@@ -60,13 +61,14 @@ def one_horizon(name, steps, options):
     import numpy as np
 
     from benchmarks.judge import nlp_error
-    from benchmarks.problems.control import parking
+    from benchmarks.problems.sweeps import SWEEPS
 
-    problem, began = parking(np.array(START), steps), time.perf_counter()
+    start = np.array(STARTS[options.model])
+    problem, began = SWEEPS[options.model].problem(start, steps), time.perf_counter()
     if name == "ipopt":
         from benchmarks.peers.casadi_map import MODELS, prepare_model
 
-        call, read = prepare_model(name, MODELS["parking"], problem, np.array([START]), TOL)
+        call, read = prepare_model(name, MODELS[options.model], problem, start[None], TOL)
     else:
         import jaxopt_degen as jd
 
@@ -105,6 +107,7 @@ def main():
     parts = {"sweep": sweep, "horizons": horizons}
     parser = make_parser(__doc__)
     parser.add_argument("part", choices=parts)
+    parser.add_argument("--model", choices=STARTS, default="parking")
     parser.add_argument("--steps", nargs="+", type=positive_int, default=(1000, 10000))
     add_sweep_options(parser, peers=PEERS)
     options = parser.parse_args()
