@@ -24,19 +24,24 @@ EQUAL_OBJECTIVE = 1e-6
 
 
 def sweep(options):
-    import jax
-    import numpy as np
-
     from benchmarks.problems.sweeps import SWEEPS
 
     model, family = options.model, SWEEPS[options.model]
     params = family.params(options.count, options.seed)
-    objective = family.problem(params[0]).objective
     contenders = {"jd.sweep": our_sweep(model, params, options.solver)}
     contenders |= {name: casadi_map(name, model, params, None) for name in options.peers}
+    compare(model, family, params, contenders, options.repeats)
+
+
+def compare(model, family, params, contenders, repeats):
+    """Print the speed and the objectives of each contender on a sweep, beside the first's."""
+    import jax
+    import numpy as np
+
+    objective = family.problem(params[0]).objective
     rows, ours = [], None
     for name, (call, read) in contenders.items():
-        timing = best_of(call, options.repeats)
+        timing = best_of(call, repeats)
         answer = read(timing.result)
         values = np.asarray(jax.vmap(objective)(answer.x, params))
         ours = ours or (timing.best, values)
