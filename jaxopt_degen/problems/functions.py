@@ -31,6 +31,7 @@ from jaxopt_degen.problems.layout import Layout, Packing, ravel
 from jaxopt_degen.runtime.tracing.compilation import shape_of
 from jaxopt_degen.runtime.tracing.program import Program, trace
 from jaxopt_degen.sparsity import checks
+from jaxopt_degen.sparsity.indices import with_fixed_indices
 from jaxopt_degen.sparsity.request import check_request
 from jaxopt_degen.sparsity.structure import Structure, choose
 from jaxopt_degen.trees import PyTree, record, static
@@ -63,10 +64,11 @@ class FunctionModel(Model):
         return self._results(True, x)
 
     def _results(self, constraints: bool, x: Array) -> Array:
+        program = self.program.opened()
         if self.offer is None:
-            return _part(constraints, self.program, x, self.data)
+            return _part(constraints, program, x, self.data)
         frame = lax.stop_gradient(Frame(jnp.abs(self.x0), *self.box))
-        return ravel(self.offer(self.program, _places(constraints), x, self.data, frame), x.dtype)
+        return ravel(self.offer(program, _places(constraints), x, self.data, frame), x.dtype)
 
     @abc.abstractmethod
     def _objective_and_operator(self, x: Array) -> tuple[Array, Array]:
@@ -266,6 +268,8 @@ class FunctionProblem(Problem):
         structure, approximation = choose(
             outline, program.constants, self.sparsity, self.hessian, offered
         )
+        if isinstance(structure, Structure):
+            program = with_fixed_indices(program)
         own = len(separate(getattr(self, name))[0])
         return _Traced(
             program=program,

@@ -85,7 +85,13 @@ class Moving:
         return self.collected(targets, self.labels, shape)
 
     def spread(self, shape: Sequence[int]) -> Moving:
-        return self.relabelled(np.broadcast_to(self.labels, shape))
+        same = self.labels.shape == tuple(shape)
+        return self if same else self.relabelled(np.broadcast_to(self.labels, shape))
+
+    def members(self) -> np.ndarray:
+        """The set of an array's only entry."""
+        label, pointers = self.labels.item(), self.sets.indptr
+        return self.sets.indices[pointers[label] : pointers[label + 1]]
 
     def blurred(self, axes: Iterable[int]) -> Moving:
         """The array if its entries were mixed in an unknown way along these axes."""
@@ -105,7 +111,23 @@ def union(values: Iterable[Value], shape: Sequence[int]) -> Value:
     moving = [value.spread(shape) for value in values if isinstance(value, Moving)]
     if len(moving) < 2:
         return moving[0] if moving else Opaque()
+    if math.prod(shape) == 1:
+        return _union_of_scalars(moving)
     return Moving.of(functools.reduce(operator.add, (value.rows() for value in moving)), shape)
+
+
+def _union_of_scalars(values: list[Moving]) -> Moving:
+    """A model may be thousands of these, and SciPy's indexing would be most of their cost."""
+    from scipy.sparse import csr_array
+
+    parts = [value.members() for value in values]
+    members = np.unique(np.concatenate(parts))
+    for value, part in zip(values, parts, strict=True):
+        if part.size == members.size:
+            return value
+    pointers, first = np.array([0, 0, members.size], members.dtype), values[0]
+    sets = csr_array((np.ones(members.size, bool), members, pointers), (2, first.sets.shape[1]))
+    return Moving(sets, np.ones(first.labels.shape, np.int32))
 
 
 def in_common(values: Sequence[Value], shapes: Sequence[Any]) -> tuple[Any, list[np.ndarray]]:

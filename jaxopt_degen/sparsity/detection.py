@@ -32,6 +32,23 @@ _MOST_STEPS = 1_000_000
 
 _INDICES = np.int32, np.int64
 
+_ON_INTEGERS: dict[str, np.ufunc] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "min": np.minimum,
+    "max": np.maximum,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "not": np.invert,
+}
+
 
 def detect(
     function: Callable[..., Array], fixed: list[Any], opaque: Any, direction: Any
@@ -132,9 +149,28 @@ def _without_direction(equation: Any, values: list[Value]) -> list[Value]:
     @functools.cache
     def compute() -> list[Any]:
         arrays = [value.array for value in fixed]
-        return rearrange(name, equation.params, arrays) or bind(equation, *arrays)
+        moved = rearrange(name, equation.params, arrays)
+        return moved or _in_numpy(equation, arrays) or bind(equation, *arrays)
 
     return [Fixed(lambda k=k: compute()[k]) for k in range(len(results))]  # type: ignore[misc]
+
+
+def _in_numpy(equation: Any, arrays: list[np.ndarray]) -> list[np.ndarray] | None:
+    """The results of the steps that make indices and masks, each of which JAX would compile."""
+    name, result = equation.primitive.name, equation.outvars[0].aval
+    if name == "iota":
+        along = np.indices(result.shape, sparse=True)[equation.params["dimension"]]
+        return [np.broadcast_to(along.astype(result.dtype), result.shape)]
+    if name == "select_n" and len(arrays) == 3:
+        return [np.where(arrays[0], arrays[2], arrays[1])]
+    if name == "convert_element_type" and np.can_cast(arrays[0].dtype, result.dtype):
+        return [arrays[0].astype(result.dtype)]
+    # NumPy's floats differ from XLA's where they underflow, and its integers do not.
+    if any(array.dtype.kind not in "biu" for array in arrays):
+        return None
+    if name == "convert_element_type":
+        return [arrays[0].astype(result.dtype)]
+    return [_ON_INTEGERS[name](*arrays).astype(result.dtype)] if name in _ON_INTEGERS else None
 
 
 def _slice(value: Value, k: int) -> Value:

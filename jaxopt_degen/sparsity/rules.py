@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from jax import lax
 
 from jaxopt_degen.runtime.tracing.rearranging import rearrange
+from jaxopt_degen.sparsity import windows
 from jaxopt_degen.sparsity.dependence import (
     Fixed,
     Moving,
@@ -169,8 +169,8 @@ def _convolution(value: Moving, params: dict[str, Any], kernel: Any, shape: Any)
         dimension_numbers=numbers,
         precision=lax.Precision.HIGHEST,
     )
-    windows = compact.relabelled(np.asarray(patches).astype(np.int32))
-    return windows.merged([numbers.out_spec[1]]).spread(shape)
+    seen = compact.relabelled(np.asarray(patches).astype(np.int32))
+    return seen.merged([numbers.out_spec[1]]).spread(shape)
 
 
 def _indices(values: list[Value], atoms: Any) -> list[np.ndarray]:
@@ -187,38 +187,30 @@ def _unknown(values: list[Value]) -> list[int]:
 
 def _gather(equation: Any, source: Moving, indices: list[Value]) -> Moving:
     """Along an axis whose index is not known, any entry may be taken."""
-    params, axes = dict(equation.params), _unknown(indices)
+    axes = _unknown(indices)
     if equation.primitive.name == "gather":
-        axes = params["dimension_numbers"].start_index_map if axes else []
-        params |= {"fill_value": 0, "unique_indices": False}
+        axes = equation.params["dimension_numbers"].start_index_map if axes else []
     source = source.blurred(axes) if axes else source
-    places = _indices(indices, equation.invars[1:])
-    return source.relabelled(equation.primitive.bind(source.labels, *places, **params))
+    places = windows.places(equation, _indices(indices, equation.invars[1:]))
+    return source.relabelled(np.append(source.labels, np.int32(0))[places])
 
 
 def _scatter(equation: Any, values: list[Value], shape: tuple[int, ...]) -> Value:
-    """The transpose of a scatter is a gather, which finds the place of each update."""
-    name, params, atoms = equation.primitive.name, equation.params, equation.invars
-    check_size(math.prod(shape))  # So float32 holds the places exactly.
-    numbers = np.arange(1, math.prod(shape) + 1, dtype=np.float32).reshape(shape)
+    """Along an axis whose index is not known, an update may go anywhere and replaces nothing."""
+    name, atoms = equation.primitive.name, equation.invars
+    check_size(math.prod(shape))
     if name == "dynamic_update_slice":
-        updates, axes = values[1], _unknown(values[2:])
-        sizes = atoms[1].aval.shape
-        found = lax.dynamic_slice_p.bind(
-            numbers, *_indices(values[2:], atoms[2:]), slice_sizes=sizes
-        )
+        updates, axes, indices = values[1], _unknown(values[2:]), _indices(values[2:], atoms[2:])
     else:
-        updates, dimensions = values[2], params["dimension_numbers"]
+        updates, dimensions = values[2], equation.params["dimension_numbers"]
         axes = dimensions.scatter_dims_to_operand_dims if _unknown(values[1:2]) else []
-        (indices,) = _indices(values[1:2], atoms[1:2])
-        (found,) = jax.linear_transpose(
-            lambda u: lax.scatter_add(0 * numbers, indices, u, dimensions, mode=params["mode"]),
-            jax.ShapeDtypeStruct(atoms[2].aval.shape, np.float32),
-        )(numbers)
-    places = np.asarray(found).astype(np.int32) - 1
+        indices = _indices(values[1:2], atoms[1:2])
+    places = windows.places(equation, indices)
     kept, inside = values[0], places >= 0
     if name in ("scatter", "dynamic_update_slice") and not axes:
-        kept = _where(Fixed.of(~np.isin(numbers - 1, places)), kept, shape)
+        untouched = np.ones(shape, bool)
+        untouched.flat[places[inside]] = False
+        kept = _where(Fixed.of(untouched), kept, shape)
     if isinstance(updates, Moving):
         updates = updates.collected(places[inside], updates.labels[inside], shape)
         updates = updates.blurred(axes) if axes else updates

@@ -27,7 +27,9 @@ def eliminate_sparsely(graph: Any, most_entries: int) -> Elimination:
         first = others[ordering(core)] if others.size else others
         return eliminate(graph, np.concatenate([first, np.flatnonzero(dense)]), most_entries)
 
-    if _envelope(core) > _MOST_FOR_MINIMUM_DEGREE and importlib.util.find_spec("pymetis"):
+    may_be_large = others.size**2 / 2 > _MOST_FOR_MINIMUM_DEGREE
+    large = may_be_large and _envelope(core) > _MOST_FOR_MINIMUM_DEGREE
+    if large and importlib.util.find_spec("pymetis"):
         dissected = by(_nested_dissection)
         if dissected.entries > _MOST_FOR_MINIMUM_DEGREE / 4:
             return dissected

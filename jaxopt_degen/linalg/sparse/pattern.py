@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 from typing import Any
 
@@ -18,7 +19,9 @@ class Pattern:
 
     def __init__(self, shape: tuple[int, int], rows: Any, columns: Any) -> None:
         self.shape = int(shape[0]), int(shape[1])
-        keys = np.unique(self._keys(rows, columns))
+        # `np.unique` hashes integers, which takes many times as long as to sort them.
+        keys = np.sort(self._keys(rows, columns), axis=None)
+        keys = keys[np.diff(keys, prepend=keys[:1] - 1) != 0]
         self.rows, self.columns = (a.astype(np.int32) for a in divmod(keys, max(1, self.shape[1])))
         self.pointers = np.searchsorted(self.rows, np.arange(self.shape[0] + 1)).astype(np.int32)
         self._digest = self.shape, hashlib.blake2b(keys.tobytes()).digest()
@@ -39,6 +42,10 @@ class Pattern:
         return np.diff(self.pointers)
 
     def transpose(self) -> Pattern:
+        return self._transposed
+
+    @functools.cached_property
+    def _transposed(self) -> Pattern:
         return Pattern((self.shape[1], self.shape[0]), self.columns, self.rows)
 
     def symmetrized(self) -> Pattern:

@@ -11,13 +11,14 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params
 
 from jaxopt_degen.runtime.tracing.compilation import shape_of
 from jaxopt_degen.runtime.tracing.conversions import current_jaxpr
 from jaxopt_degen.runtime.tracing.equations import needed
-from jaxopt_degen.runtime.tracing.fingerprint import equations
+from jaxopt_degen.runtime.tracing.fingerprint import equations, fingerprint
 from jaxopt_degen.runtime.tracing.manual import unchecked
 from jaxopt_degen.trees import PyTree, record, static
 
@@ -74,6 +75,14 @@ def _interned(code: Code) -> Code:
     return code
 
 
+@dataclasses.dataclass(frozen=True)
+class _Fixed:
+    """Constants that compare by value, by their places among all constants."""
+
+    key: Hashable = dataclasses.field(default=(), repr=False)
+    arrays: dict[int, np.ndarray] = dataclasses.field(default_factory=dict, compare=False)
+
+
 @record
 class Program:
     """A function as a pytree, whose leaves are the arrays and tracers that it closed over.
@@ -83,6 +92,21 @@ class Program:
 
     constants: list[Array]
     code: Code = static()
+    fixed: _Fixed = static(default=_Fixed())
+
+    def fixing(self, places: list[int]) -> "Program":
+        """The same function, with these constants as part of its structure and not as leaves."""
+        constants = self.opened().constants
+        arrays = {k: np.array(constants[k]) for k in places}
+        fixed = _Fixed(fingerprint(list(arrays.items())), arrays)
+        return Program([c for k, c in enumerate(constants) if k not in arrays], self.code, fixed)
+
+    def opened(self) -> "Program":
+        """The same function, with every constant as a leaf."""
+        constants: list[Any] = list(self.constants)
+        for place in sorted(self.fixed.arrays):
+            constants.insert(place, self.fixed.arrays[place])
+        return Program(constants, self.code)
 
     @property
     def outputs(self) -> PyTree:
@@ -95,7 +119,7 @@ class Program:
         return self.code.work
 
     def __call__(self, *args: PyTree) -> PyTree:
-        results = jaxpr_as_fun(self.code.jaxpr)(*self.constants, *jax.tree.leaves(args))
+        results = jaxpr_as_fun(self.code.jaxpr)(*self.opened().constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
 
     def part(self, results: slice, *args: PyTree) -> list[Array]:
@@ -103,7 +127,8 @@ class Program:
         closed = self.code.jaxpr
         jaxpr = closed.jaxpr.replace(outvars=closed.jaxpr.outvars[results])
         jaxpr = jaxpr.replace(eqns=needed(jaxpr))
-        return jax.core.eval_jaxpr(jaxpr, closed.consts, *self.constants, *jax.tree.leaves(args))
+        inputs = *self.opened().constants, *jax.tree.leaves(args)
+        return jax.core.eval_jaxpr(jaxpr, closed.consts, *inputs)
 
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> Program:
