@@ -18,7 +18,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
 from jaxopt_degen.linalg.sparse.analysis import Analysis
@@ -168,7 +168,7 @@ class Model(abc.ABC):
         """Which unknowns have no room between their bounds."""
         if self.lb is None or self.ub is None:
             return jnp.zeros(self.x0.size, bool)
-        return self.lb >= self.ub
+        return lax.ge(self.lb, self.ub)
 
     @property
     def is_bound(self) -> np.ndarray:
@@ -178,12 +178,10 @@ class Model(abc.ABC):
     @property
     def is_equality(self) -> Array:
         """Which rows must be 0."""
-        blocks = [jnp.arange(self.constraints) < self.equalities]
-        if self.lb is not None:
-            blocks.append(self.fixed)
-        if self.ub is not None:
-            blocks.append(jnp.zeros(self.x0.size, bool))
-        return jnp.concatenate(blocks)
+        rows = np.arange(self.row_count) < self.equalities
+        if self.lb is None or self.ub is None:
+            return jnp.asarray(rows)
+        return lax.concatenate([rows[: self.constraints], self.fixed, rows[-self.x0.size :]], 0)
 
     def is_inequality(self, rows: Array) -> Array:
         """Which rows must be at most 0 and are not absent."""

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,7 +11,7 @@ from jaxopt_degen.kkt.sizes import Reference, Sizes, size_of_x, sizes_at
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.status import PROMISE
-from jaxopt_degen.trees import all_finite, epsilon, irregular, max_abs, record, repeat
+from jaxopt_degen.trees import all_finite, epsilon, irregular, max_abs, record, repeat, traced_once
 
 DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
 """float32 has seven digits, and long sums lose two of them."""
@@ -85,7 +84,7 @@ def relative(values: Array, sizes: Array) -> Array:
     return jnp.where(values == 0, 0.0, values / sizes)
 
 
-@jax.jit
+@traced_once
 def natural_residual(model: Model, at: Evaluation, y: Array, sizes: Sizes) -> Array:
     """The largest residual over its size, all of which are positive. Infinite if any is NaN."""
     forces = at.stationarity(y) * (1 / sizes.forces)
@@ -94,7 +93,7 @@ def natural_residual(model: Model, at: Evaluation, y: Array, sizes: Sizes) -> Ar
     return jnp.where(finite, jnp.maximum(max_abs(forces), max_abs(rows)), jnp.inf)
 
 
-@jax.jit
+@traced_once
 def error(model: Model, at: Evaluation, y: Array, sizes: Sizes) -> Array:
     """The largest residual over its size, or infinity if anything is not finite."""
     stationarity = at.stationarity(y)

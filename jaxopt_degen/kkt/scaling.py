@@ -12,7 +12,7 @@ from jaxopt_degen.kkt.sizes import Reference, Sizes
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
-from jaxopt_degen.trees import max_abs, power_of_two, record
+from jaxopt_degen.trees import max_abs, power_of_two, record, traced_once
 
 # The size of the scaled gradient. Near a minimum, a share of the curvature stands in for it.
 GRADIENT = 4.0
@@ -76,7 +76,7 @@ def unit_scaling(model: Model) -> Scaling:
     return Scaling.of(one, jnp.ones_like(model.x0), jnp.full(model.row_count, one))
 
 
-@jax.jit
+@traced_once
 def choose_scaling(
     model: Model, reference: Reference, at: Evaluation, sizes: Sizes, fine: Array | bool
 ) -> Scaling:

@@ -6,14 +6,13 @@ below it counts as 0. An equation without a constant term holds at every scale a
 about this. Where all are such, as at a solution of 0, the size at the start serves.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import INFINITY, Evaluation, Model, Point
-from jaxopt_degen.trees import magnitude, max_abs, record
+from jaxopt_degen.trees import magnitude, max_abs, record, traced_once
 
 # A number this small in a start or a constant term is a rounded 0, such as cos(pi / 2).
 _ROUNDED_ZERO = 1e-12
@@ -119,7 +118,7 @@ def _size_at_start(model: Model, at: Evaluation, hessian: Matrix, offset: Array)
     return jnp.maximum(jnp.where(size > 0, size, fallback), least)
 
 
-@jax.jit
+@traced_once
 def size_of_x(reference: Reference, at: Evaluation, hessian: Matrix, point: Point) -> Array:
     """The size of each unknown at `point`."""
     jacobian, hessian, x = at.jacobian.magnitudes(), hessian.magnitudes(), jnp.abs(point.x)
@@ -138,7 +137,7 @@ def size_of_x(reference: Reference, at: Evaluation, hessian: Matrix, point: Poin
     return jnp.maximum(x, jnp.clip(least, jnp.finfo(x.dtype).tiny, reference.x))
 
 
-@jax.jit
+@traced_once
 def sizes_at(
     model: Model,
     size: Array,
@@ -179,10 +178,12 @@ def sizes_at(
     )
 
 
+@traced_once
 def _magnitude(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values) & (jnp.abs(values) > _ROUNDED_ZERO), jnp.abs(values), 0.0)
 
 
+@traced_once
 def _reciprocal(sizes: Array) -> Array:
     """0 for a size of 0, which says nothing."""
     return jnp.where(sizes > 0, 1 / sizes, 0.0)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Matrix
+from jaxopt_degen.trees import traced_once
 
 # Each pass halves the exponent of an imbalance, so these undo a factor of 1e30.
 _MOST_PASSES = 6
@@ -39,11 +40,13 @@ def balance(
     )[2:]
 
 
+@traced_once
 def inverse(size: Array) -> Array:
     """`1 / size`, or 1 where there is nothing to scale."""
     return 1 / jnp.where(size > 0, size, 1.0)
 
 
+@traced_once
 def typical(values: Array) -> Array:
     """The geometric mean of the magnitudes that are not 0, or 0 if there are none."""
     counted = values != 0

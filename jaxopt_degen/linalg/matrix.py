@@ -10,9 +10,9 @@ import enum
 from typing import Protocol, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxopt_degen.trees import record
+from jaxopt_degen.trees import record, traced_once
 
 
 class Method(enum.Enum):
@@ -90,14 +90,19 @@ class Jacobian:
 
     def split(self, rows: Array) -> tuple[Array, list[Array]]:
         """Cut a vector over all rows into the constraint functions' part and the blocks'."""
-        n = self.bounds[0].size if self.bounds else 0
+        if not self.bounds:
+            return rows, []
+        n = self.bounds[0].size
         m = rows.size - n * len(self.bounds)
-        return rows[:m], [rows[m + k * n : m + (k + 1) * n] for k in range(len(self.bounds))]
+        blocks = [lax.slice(rows, (start,), (start + n,)) for start in range(m, rows.size, n)]
+        return lax.slice(rows, (0,), (m,)), blocks
 
+    @traced_once
     def times(self, vector: Array) -> Array:
         """`J v`."""
         return jnp.concatenate([self.matrix.times(vector), *(d * vector for d in self.bounds)])
 
+    @traced_once
     def transpose_times(self, rows: Array) -> Array:
         """`J' v`."""
         general, blocks = self.split(rows)

@@ -1,10 +1,12 @@
 """The stabilized Newton system, which every solver and the derivative rule share."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.linalg.matrix import Assembled, Factors, Hessian, Jacobian, Method
-from jaxopt_degen.trees import record
+from jaxopt_degen.trees import record, traced_once
 
 
 @record
@@ -26,6 +28,7 @@ class NewtonSystem:
         """The matrix, to be factored with one shift or several."""
         return self.hessian.assemble(self.jacobian, self.weights, method)
 
+    @functools.partial(traced_once, static=("refinements",))
     def solve(
         self, factors: Factors, shift: Array, primal: Array, dual: Array, refinements: int = 1
     ) -> tuple[Array, Array]:

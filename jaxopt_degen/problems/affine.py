@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +9,7 @@ from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
 from jaxopt_degen.model import Evaluation, Model, Point
-from jaxopt_degen.trees import epsilon, power_of_two, record
+from jaxopt_degen.trees import epsilon, power_of_two, record, traced_once
 
 
 @record
@@ -42,8 +41,10 @@ class AffineModel(Model):
     def operator(self, x: Array) -> Array:
         return self.vector if self.is_linear_program else self.matrix.times(x) + self.vector
 
+    @traced_once
     def evaluate(self, x: Array) -> Evaluation:
-        return _evaluate(self, x)
+        objective, constraints = self.functions(x)
+        return self._evaluation(x, objective, self.operator(x), constraints, self.coefficients)
 
     def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
         if isinstance(weight, float) and weight == 1:
@@ -67,12 +68,6 @@ class AffineModel(Model):
 
     def is_valid(self) -> Array:
         return super().is_valid() & self.well_formed
-
-
-@jax.jit
-def _evaluate(model: AffineModel, x: Array) -> Evaluation:
-    objective, constraints = model.functions(x)
-    return model._evaluation(x, objective, model.operator(x), constraints, model.coefficients)
 
 
 @record

@@ -14,7 +14,7 @@ from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.status import RUNNING
-from jaxopt_degen.trees import max_abs, record
+from jaxopt_degen.trees import max_abs, record, traced_once
 
 
 @record
@@ -51,6 +51,7 @@ class Progress:
     certificate: Point | None = None
 
 
+@traced_once
 def observe(model: Model, scaling: Scaling, point: Point, at: Evaluation) -> Progress:
     """The progress at a point of the scaled model, before any step or verdict."""
     limits, extent = jnp.finfo(point.x.dtype), jnp.abs(point.x) * (1 / scaling.sizes.x)

@@ -32,7 +32,11 @@ _MOST_STEPS = 1_000_000
 
 _INDICES = np.int32, np.int64
 
-_ON_INTEGERS: dict[str, np.ufunc] = {
+# NumPy and XLA round these alike.
+_EXACT: dict[str, np.ufunc] = {
+    "neg": np.negative,
+    "div": np.divide,
+    "add_any": np.add,
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -165,12 +169,20 @@ def _in_numpy(equation: Any, arrays: list[np.ndarray]) -> list[np.ndarray] | Non
         return [np.where(arrays[0], arrays[2], arrays[1])]
     if name == "convert_element_type" and np.can_cast(arrays[0].dtype, result.dtype):
         return [arrays[0].astype(result.dtype)]
-    # NumPy's floats differ from XLA's where they underflow, and its integers do not.
-    if any(array.dtype.kind not in "biu" for array in arrays):
-        return None
-    if name == "convert_element_type":
+    kinds = {array.dtype.kind for array in arrays}
+    if name == "convert_element_type" and kinds <= set("biu"):
         return [arrays[0].astype(result.dtype)]
-    return [_ON_INTEGERS[name](*arrays).astype(result.dtype)] if name in _ON_INTEGERS else None
+    if name not in _EXACT or not kinds <= set("f" if name == "div" else "biuf"):
+        return None
+    with np.errstate(all="ignore"):
+        found = _EXACT[name](*arrays).astype(result.dtype)
+    return None if any(map(_has_subnormals, [*arrays, found])) else [found]
+
+
+def _has_subnormals(array: np.ndarray) -> bool:
+    """Whether XLA would take some of these numbers for 0."""
+    real = array.dtype.kind == "f"
+    return real and bool(np.any((array != 0) & (np.abs(array) < np.finfo(array.dtype).tiny)))
 
 
 def _slice(value: Value, k: int) -> Value:

@@ -1,7 +1,9 @@
 """Outside `jit`, a solve sees what a plain call of its functions sees, and compiles them once."""
 
+import collections
 import dataclasses
 import functools
+import gc
 import sys
 import types
 
@@ -10,11 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 from scipy.optimize import NonlinearConstraint, OptimizeWarning
 
 import jaxopt_degen as jd
 from benchmarks.harness.timing import compilations
+from jaxopt_degen.problems.base import flatten
+from jaxopt_degen.runtime.tracing.garbage import rarely_collecting
 from jaxopt_degen.scipy import minimize
+from jaxopt_degen.solvers.loop import Loop
+from jaxopt_degen.solvers.run import Task
 from tests.support import close, squared_distance
 
 ORIGIN = np.zeros(2)
@@ -192,3 +199,34 @@ def test_functions_that_differ_only_in_a_custom_derivative_are_told_apart():
 def test_minimize_warns_when_it_reads_a_finite_limit_as_infinite(limits):
     with pytest.warns(OptimizeWarning, match=r"2e\+19 .* is read as infinite"):
         close(minimize(lambda x: squared_distance(x, 1), ORIGIN, **limits).x, [1, 1], 1e-6)
+
+
+def test_the_collector_is_as_it_was_once_the_last_call_has_left():
+    usual = gc.get_threshold()
+    first, second = rarely_collecting(), rarely_collecting()
+    first.__enter__()
+    second.__enter__()
+    first.__exit__(None, None, None)
+    assert gc.get_threshold()[0] > usual[0]
+    second.__exit__(None, None, None)
+    with pytest.raises(TypeError):
+        jd.solve(None)
+    assert gc.get_threshold() == usual
+
+
+def test_each_entry_point_to_the_users_functions_has_one_jaxpr():
+    problem = jd.NLP(lambda x: x @ x, jnp.ones(2), eq=lambda x: x[0] * x[1] - 1)
+    model = flatten(problem).model
+    task = Task(model, None, jnp.asarray(1e-8), jnp.int32(10))
+    found = collections.defaultdict(set)
+
+    def search(jaxpr):
+        for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+            if equation.params.get("name", "").startswith("user_"):
+                found[equation.params["name"]].add(equation.params["jaxpr"])
+            for inner in jaxprs_in_params(equation.params):
+                search(inner)
+
+    search(jax.make_jaxpr(Loop(jd.InteriorPoint(), 0, False))(task))
+    assert {"user_values", "user_evaluate", "user_hessian"} <= set(found)
+    assert all(len(jaxprs) == 1 for jaxprs in found.values())

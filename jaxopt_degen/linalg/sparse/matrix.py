@@ -7,7 +7,8 @@ That leaves `[[H, J'], [J, -I]]`, in which a weight of 0 is no special case.
 from __future__ import annotations
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Assembled, Jacobian, Method
@@ -15,7 +16,7 @@ from jaxopt_degen.linalg.refinement import refine
 from jaxopt_degen.linalg.sparse import operations
 from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
 from jaxopt_degen.linalg.sparse.pattern import Pattern
-from jaxopt_degen.trees import epsilon, magnitude, max_abs, record, static
+from jaxopt_degen.trees import epsilon, magnitude, max_abs, record, static, traced_once
 
 # Without pivoting, a small pivot magnifies the roundoff in all that it touches. Raising it to eps
 # to this power of its neighbours balances that error against the one it makes.
@@ -50,11 +51,13 @@ class SparseMatrix:
 
     def transpose(self) -> SparseMatrix:
         pattern = self.pattern.transpose()
-        return SparseMatrix(self.entries[self.pattern.find(pattern.columns, pattern.rows)], pattern)
+        return SparseMatrix(
+            _take(self.entries, self.pattern.find(pattern.columns, pattern.rows)), pattern
+        )
 
     def scaled(self, rows: Array | None = None, columns: Array | None = None) -> SparseMatrix:
-        entries = self.entries if rows is None else rows[self.pattern.rows] * self.entries
-        entries = entries if columns is None else entries * columns[self.pattern.columns]
+        entries = self.entries if rows is None else _take(rows, self.pattern.rows) * self.entries
+        entries = entries if columns is None else entries * _take(columns, self.pattern.columns)
         return SparseMatrix(entries, self.pattern)
 
     def magnitudes(self) -> SparseMatrix:
@@ -81,6 +84,14 @@ class SparseMatrix:
         analysis = analyse(self.pattern, rows.pattern, weights.dtype.itemsize)
         floors = _floors(self, rows, general, analysis, method)
         return _Augmented(self, rows, diagonal, floors, analysis, method is Method.DEFINITE)
+
+
+def _take(vector: Array, places: np.ndarray) -> Array:
+    """`vector[places]` as one equation, for places that are known to be inside it."""
+    if places.size == 0:
+        return jnp.zeros(0, vector.dtype)
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(vector, places[:, None], numbers, (1,), mode="promise_in_bounds")
 
 
 def _floors(
@@ -114,6 +125,7 @@ class _Augmented:
     analysis: Analysis = static()
     definite: bool = static()
 
+    @traced_once
     def factor(self, shift: Array) -> _Factors:
         m, diagonal = self.rows.pattern.shape[0], self.diagonal + shift
         floors = jnp.zeros_like(diagonal) if self.floors is None else self.floors
@@ -143,6 +155,7 @@ class _Factors:
     analysis: Analysis = static()
     definite: bool = static()
 
+    @traced_once
     def solve(
         self, jacobian: Jacobian, weights: Array, primal: Array, dual: Array
     ) -> tuple[Array, Array]:

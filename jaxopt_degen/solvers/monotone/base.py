@@ -26,7 +26,7 @@ from jaxopt_degen.solvers.monotone.state import (
 )
 from jaxopt_degen.solvers.safeguards.watchdog import Watchdog
 from jaxopt_degen.status import RUNNING, Status
-from jaxopt_degen.trees import all_finite, max_abs, select
+from jaxopt_degen.trees import all_finite, max_abs, select, traced_once
 
 # Certificates are looked for only after a step shorter than this, or one that did not gain.
 _SUSPICIOUS_LENGTH = 0.1
@@ -223,6 +223,7 @@ class PathFollowing(Solver):
         )
 
 
+@traced_once
 def _observe(problem: PhaseProblem, iterate: Iterate) -> tuple[Residual, Progress]:
     model, point = problem.model, problem.to_user(iterate)
     at = model.evaluate(point.x)
@@ -233,6 +234,7 @@ def _observe(problem: PhaseProblem, iterate: Iterate) -> tuple[Residual, Progres
     return residual, _describe(problem, point, at)
 
 
+@traced_once
 def _describe(problem: PhaseProblem, point: Point, at: Evaluation) -> Progress:
     """The progress at a point in the user's units, where the model's evaluation is `at`."""
     scaling = problem.scaling

@@ -15,7 +15,7 @@ from jaxopt_degen.linalg.matrix import Factors, Jacobian, Matrix, Method
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.model import Evaluation
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem, Residual
-from jaxopt_degen.trees import epsilon, max_abs, norm, record, repeat
+from jaxopt_degen.trees import epsilon, max_abs, norm, record, repeat, traced_once
 
 # The regularization is eps to these powers in equilibrated units: 5e-14 on the Hessian and 4e-10
 # on the rows. Eliminating the rows magnifies roundoff by the inverse of the second.
@@ -93,6 +93,7 @@ class Linearization:
     def _solve(self, primal: Array, dual: Array) -> tuple[Array, Array]:
         return self.factors.solve(self.system.jacobian, self.system.weights, primal, dual)
 
+    @traced_once
     def _refined(self, primal: Array, dual: Array, accuracy: Array) -> tuple[Array, Array]:
         """Refine by Orthomin(1).
 
@@ -142,6 +143,7 @@ class _Refinement:
     going: Array
 
 
+@traced_once
 def _multiple(vector: Array, target: Array) -> Array:
     """The multiple of `vector` that is nearest to `target`."""
     # Errors near roundoff have squares that underflow in float32.
@@ -150,6 +152,7 @@ def _multiple(vector: Array, target: Array) -> Array:
     return jnp.sum(unit * target) / jnp.where(size > 0, jnp.sum(unit * vector), 1.0)
 
 
+@traced_once
 def _reduced_regularization(
     hessian: Matrix,
     jacobian: Jacobian,

@@ -11,7 +11,7 @@ from jaxopt_degen.kkt.scaling import Scaled, Scaling
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.problems.affine import AffineModel
-from jaxopt_degen.trees import epsilon, max_abs, norm, record
+from jaxopt_degen.trees import epsilon, max_abs, norm, record, traced_once
 
 # While a ray is sought, the model's matrix is weighted by eps to this power. That holds the ray to
 # its null space, and the matrix's own roundoff still counts for little beside the identity.
@@ -136,6 +136,7 @@ class PhaseProblem:
         stiffness = jnp.full_like(self.pairs, epsilon(self.pairs) ** _STIFFNESS_EXPONENT)
         return jnp.where(self.restoring, 0.0, jnp.where(self.finding_ray, stiffness, 1.0))
 
+    @traced_once
     def mean(self, products: Array) -> Array:
         """The mean over the pairs of a vector that is 0 elsewhere."""
         return jnp.sum(products) / jnp.maximum(self.pairs, 1.0)

@@ -15,7 +15,7 @@ from jaxopt_degen.solvers.monotone.phase_problem import Iterate, Phase, PhasePro
 from jaxopt_degen.solvers.monotone.state import StallTest, State
 from jaxopt_degen.solvers.safeguards.stall import GAIN, Stall
 from jaxopt_degen.status import PROMISE, RUNNING, Status
-from jaxopt_degen.trees import epsilon, max_abs
+from jaxopt_degen.trees import epsilon, max_abs, traced_once
 
 # A step from a warm start gains only by this factor, as one from a cold start would.
 _WARM_GAIN = 0.3
@@ -53,6 +53,7 @@ _LOOSEST_EXPONENT = -0.15
 _BLOCKED = 1e-3
 
 
+@traced_once
 def first_stall_test(problem: PhaseProblem, iterate: Iterate, residual: Residual) -> StallTest:
     merit, no = _merit(problem, iterate, residual), jnp.bool_(False)
     stall = Stall.start(jnp.stack([merit, merit, jnp.full_like(merit, jnp.inf)]))

@@ -9,7 +9,7 @@ from jaxopt_degen.kkt.optimality import natural_residual
 from jaxopt_degen.kkt.scaling import Scaled
 from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.solvers.base import Progress, observe
-from jaxopt_degen.trees import max_abs, record
+from jaxopt_degen.trees import max_abs, record, traced_once
 
 
 @record
@@ -43,6 +43,7 @@ class Direction:
     ds: Array
 
 
+@traced_once
 def infeasibility(problem: Scaled, rows: Array, slack: Array) -> Array:
     """The residuals of the equalities and of `row + slack = 0`."""
     return jnp.where(problem.paired, rows + slack, jnp.where(problem.present, rows, 0.0))

@@ -4,13 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_degen.trees import all_finite
+from jaxopt_degen.trees import all_finite, traced_once
 
 # Mantissas lie within a factor sqrt(2) of 1, so a product of this many is far from overflow even in
 # float32. XLA fuses a reduction with what feeds it up to this length.
 _GROUP = 32
 
 
+@traced_once
 def sum_of_logarithms(vector: Array) -> Array:
     """`sum(log(vector))`, or NaN unless all entries are positive and finite."""
     dtype = vector.dtype

@@ -15,7 +15,7 @@ from jaxopt_degen.solvers.monotone.direction import Linearization
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem
 from jaxopt_degen.solvers.monotone.state import Move
 from jaxopt_degen.solvers.monotone.step_length import to_boundary
-from jaxopt_degen.trees import max_abs, record
+from jaxopt_degen.trees import max_abs, record, traced_once
 
 # The paper's constants, within its ranges: a wide neighbourhood, which widens as slowly as the
 # theory allows, and a fast step only where it does at least as well as a full safe step would.
@@ -76,6 +76,7 @@ def _step_with(
     return Move(direction, length, jnp.int32(kind), new)
 
 
+@traced_once
 def within_neighbourhood(
     problem: PhaseProblem,
     iterate: Iterate,
@@ -107,6 +108,7 @@ def within_neighbourhood(
     return longest, jnp.where(curvature > 0, jnp.clip(vertex, 0.0, longest), longest)
 
 
+@traced_once
 def _first_root(constant: Array, linear: Array, quadratic: Array) -> Array:
     """Where a quadratic that starts nonnegative first turns negative, or infinity."""
     constant = jnp.maximum(constant, 0.0)

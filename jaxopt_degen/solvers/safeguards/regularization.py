@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Hessian
 from jaxopt_degen.model import Evaluation
-from jaxopt_degen.trees import epsilon, max_abs
+from jaxopt_degen.trees import epsilon, max_abs, traced_once
 
 # A row may outweigh the curvature along it by eps to minus this power. Eliminating the row then
 # leaves five digits of that curvature in float64 and two in float32, which refinement doubles.
@@ -17,6 +17,7 @@ def rigid_weight(like: Array) -> float:
     return epsilon(like) ** -3
 
 
+@traced_once
 def least_regularization(
     hessian: Hessian, at: Evaluation, x: Array, y: Array, bound_weights: Array
 ) -> Array:
