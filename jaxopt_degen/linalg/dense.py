@@ -25,9 +25,9 @@ _LARGEST_INVERTED = 12
 
 
 # The kernel takes problems with up to this many unknowns, and this many entries in both matrices.
-# A vector of larger ones does not fit in the L2 cache, and LAPACK does better on them one by one.
-_LARGEST_IN_KERNEL = 128
-_MOST_KERNEL_ENTRIES = 40_000
+# Beyond that they leave the L2 cache, and LAPACK's blocks pay for the time that XLA compiles.
+_LARGEST_IN_KERNEL = 320
+_MOST_KERNEL_ENTRIES = 300_000
 
 # Its factorization with pivoting is not blocked. LAPACK is faster from a quarter of this size on,
 # but one call of it keeps a whole solve or derivative out of the machine.
@@ -91,9 +91,7 @@ class DenseMatrix:
         return jnp.max(jnp.abs(self.entries), axis=1, initial=0.0)
 
     def diagonal(self) -> Array:
-        if len(self.entries) > _LARGEST_IN_KERNEL:
-            return jnp.diagonal(self.entries)
-        return jnp.sum(jnp.where(jnp.eye(self.entries.shape[0], dtype=bool), self.entries, 0.0), 0)
+        return lax.slice(self.entries.ravel(), [0], [self.entries.size], [len(self.entries) + 1])
 
     def assemble(self, jacobian: Jacobian, weights: Array, method: Method) -> Assembled:
         assert isinstance(jacobian.matrix, DenseMatrix)

@@ -12,9 +12,6 @@ from jax import Array, lax
 
 from jaxopt_degen.linalg.operation import Operation, Shape, count_negative
 
-# For one problem with more unknowns than this, XLA's matrix product beats the kernel's scalar one.
-_LARGEST_ALONE = 20
-
 _matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
@@ -54,9 +51,6 @@ class Condense(_Dense):
     def portable(self, *operands: Array) -> list[Array]:
         hessian, diagonal, rows, weights = operands
         return [hessian + jnp.diag(diagonal) + _matmul(rows.T * weights[None], rows)]
-
-    def suits_kernel(self, lanes: int, *operands: Shape) -> bool:
-        return lanes > 1 or operands[1][0] <= _LARGEST_ALONE
 
 
 @dataclasses.dataclass(frozen=True)

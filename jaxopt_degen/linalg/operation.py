@@ -40,10 +40,6 @@ class Operation(abc.ABC):
     def native(self) -> tuple[str, Sequence[np.ndarray]]:
         """The kernel's handler, and the index arrays that it takes first."""
 
-    def suits_kernel(self, lanes: int, *operands: Shape) -> bool:
-        """Whether the kernel is the faster back end for this many problems."""
-        return True
-
     def __call__(self, *operands: Array) -> list[Array]:
         dtype = jnp.result_type(*operands)
         arrays = [jnp.asarray(operand, dtype) for operand in operands]
@@ -69,8 +65,7 @@ def _portable(*operands: Array, operation: Operation, batched: bool) -> list[Arr
 
 def _on_cpu(*operands: Array, operation: Operation, batched: bool) -> list[Array]:
     lanes = operands[0].shape[-1] if batched else 1
-    each = (a.shape[:-1] if batched else a.shape for a in operands)
-    if kernel.absence() or lanes == 0 or not operation.suits_kernel(lanes, *each):
+    if kernel.absence() or lanes == 0:
         return _portable(*operands, operation=operation, batched=batched)
     results = _results(*operands, operation=operation, batched=batched)
     handler, indices = operation.native()

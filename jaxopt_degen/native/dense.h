@@ -11,6 +11,43 @@ namespace degen {
 // Sums are formed this many at a time, so that a load serves several and none waits on the last.
 constexpr int kTile = 4;
 
+// A single problem is vectorized along its rows, by this many entries.
+template <class T>
+constexpr int kAlong = 32 / sizeof(T);
+
+// The sums of `rows[a * pitch + k] * vector[k]` over `k`, for `kCount` rows.
+template <int kCount, class T, int W>
+INLINE void dots(typename Lanes<T, W>::Value (&sums)[kCount], Lanes<T, W> rows, Size pitch,
+                 Lanes<T, W> vector, Size terms) {
+  Size k = 0;
+  if constexpr (W == 1) {
+    using Row = Lanes<T, kAlong<T>>;
+    typename Row::Value parts[kCount] = {};
+    for (; k + kAlong<T> <= terms; k += kAlong<T>) {
+#pragma GCC unroll 8
+      for (int a = 0; a < kCount; ++a) parts[a] += Row{rows.data + a * pitch + k, 0}[0] * Row{vector.data + k, 0}[0];
+    }
+    for (int a = 0; k && a < kCount; ++a) {
+      for (int lane = 0; lane < kAlong<T>; ++lane) sums[a] += parts[a][lane];
+    }
+  }
+  for (; k < terms; ++k) {
+#pragma GCC unroll 8
+    for (int a = 0; a < kCount; ++a) sums[a] += rows[a * pitch + k] * vector[k];
+  }
+}
+
+// Add `factor` times a row to `sum`.
+template <class T, int W>
+INLINE void add_multiple(Lanes<T, W> sum, Lanes<T, W> row, typename Lanes<T, W>::Value factor, Size count) {
+  Size k = 0;
+  if constexpr (W == 1) {
+    using Row = Lanes<T, kAlong<T>>;
+    for (; k + kAlong<T> <= count; k += kAlong<T>) Row{sum.data + k, 0}.add(0, Row{row.data + k, 0}[0] * factor);
+  }
+  for (; k < count; ++k) sum.add(k, row[k] * factor);
+}
+
 // (matrix, vector) -> A vector, or A' vector.
 template <bool kTransposed>
 struct DenseProduct {
@@ -26,11 +63,10 @@ struct DenseProduct {
   INLINE void some(B block, Size i) const {
     const auto matrix = block[0], vector = block[1];
     typename B::Value sums[kCount] = {};
-    for (Size k = 0; k < terms; ++k) {
+    if (!kTransposed) dots(sums, matrix.from(i * terms), terms, vector, terms);
+    for (Size k = 0; kTransposed && k < terms; ++k) {
 #pragma GCC unroll 8
-      for (int a = 0; a < kCount; ++a) {
-        sums[a] += matrix[kTransposed ? k * results + i + a : (i + a) * terms + k] * vector[k];
-      }
+      for (int a = 0; a < kCount; ++a) sums[a] += matrix[k * results + i + a] * vector[k];
     }
 #pragma GCC unroll 8
     for (int a = 0; a < kCount; ++a) block[2].set(i + a, sums[a]);
@@ -38,6 +74,11 @@ struct DenseProduct {
 
   template <class B>
   INLINE void run(B block) const {
+    if (kTransposed && B::kWidth == 1) {
+      block[2].clear(results);
+      for (Size k = 0; k < terms; ++k) add_multiple(block[2], block[0].from(k * results), block[1][k], results);
+      return;
+    }
     Size i = 0;
     for (; i + kTile <= results; i += kTile) some<kTile>(block, i);
     for (; i < results; ++i) some<1>(block, i);
@@ -56,6 +97,36 @@ struct DenseCondense {
     return sizes[0] == n * n && sizes[2] == m * n && sizes[4] == n * n ? nullptr : kWrongSize;
   }
 
+  // The same tiles for a single problem, with two vectors of columns in each.
+  template <class T>
+  INLINE void along_rows(Block<T, 1> block, Lanes<T, 1> weighted, Size i) const {
+    using Row = Lanes<T, kAlong<T>>;
+    constexpr int kColumns = 2 * kAlong<T>;
+    for (Size next = 0; next < std::min(i + kTile, n); next += kColumns) {
+      const Size j = std::min(next, n - kColumns);
+      typename Row::Value sums[kTile][2] = {};
+      for (Size k = 0; k < m; ++k) {
+        const Row row{block[2].data + k * n + j, kAlong<T>};
+#pragma GCC unroll 4
+        for (int a = 0; a < kTile; ++a) {
+          sums[a][0] += row[0] * weighted[k * kTile + a];
+          sums[a][1] += row[1] * weighted[k * kTile + a];
+        }
+      }
+      T entries[kTile][kColumns];
+#pragma GCC unroll 4
+      for (int a = 0; a < kTile; ++a) {
+        Row{entries[a], kAlong<T>}.set(0, sums[a][0]), Row{entries[a], kAlong<T>}.set(1, sums[a][1]);
+      }
+      for (Size a = i; a < std::min(i + kTile, n); ++a) {
+        for (Size b = j; b < std::min(j + kColumns, a + 1); ++b) {
+          const T sum = entries[a - i][b - j] + block[0][a * n + b];
+          block[4].set(a * n + b, sum), block[4].set(b * n + a, sum);
+        }
+      }
+    }
+  }
+
   template <class B>
   INLINE void run(B block) const {
     using V = typename B::Value;
@@ -67,6 +138,12 @@ struct DenseCondense {
       for (Size k = 0; k < m; ++k) {
         for (int a = 0; a < kTile; ++a) {
           weighted.set(k * kTile + a, i + a < n ? rows[k * n + i + a] * weights[k] : V{});
+        }
+      }
+      if constexpr (B::kWidth == 1) {
+        if (n >= 2 * kAlong<V>) {
+          along_rows(block, weighted, i);
+          continue;
         }
       }
       for (Size j = 0; j <= i; j += kTile) {
@@ -135,10 +212,7 @@ struct DenseLdl {
       factor.set(j * (j + 1) / 2 + j, inverse);
       for (Size i = j + 1; i < n; i += kTile) {
         V sums[kTile] = {};
-        for (Size k = 0; k < j; ++k) {
-#pragma GCC unroll 4
-          for (int a = 0; a < kTile; ++a) sums[a] += lower[(i + a) * pitch + k] * scaled[k];
-        }
+        dots(sums, lower.from(i * pitch), pitch, scaled, j);
 #pragma GCC unroll 4
         for (int a = 0; a < kTile; ++a) {
           if (i + a >= n) continue;
@@ -169,6 +243,11 @@ struct DenseLdlSolve {
       const auto row = factor.from(i * (i + 1) / 2);
       typename B::Value even = right[i], odd{};
       Size k = 0;
+      if constexpr (B::kWidth == 1) {
+        typename B::Value sum[1] = {};
+        dots(sum, row, 0, x, k = i);
+        even -= sum[0];
+      }
       for (; k + 1 < i; k += 2) {
         even -= row[k] * x[k];
         odd -= row[k + 1] * x[k + 1];
@@ -181,7 +260,8 @@ struct DenseLdlSolve {
       const auto row = factor.from(i * (i + 1) / 2);
       const auto known = x[i];
       result.set(i, known);
-      for (Size k = i - 1; k >= 0; --k) x.add(k, -row[k] * known);
+      if (B::kWidth == 1) add_multiple(x, row, -known, i);
+      for (Size k = i - 1; B::kWidth > 1 && k >= 0; --k) x.add(k, -row[k] * known);
     }
   }
 };
@@ -222,7 +302,7 @@ struct DenseLu {
       for (Size i = j + 1; i < n; ++i) {
         const V multiple = a[i * n + j] * inverse;
         a.set(i * n + j, multiple);
-        for (Size k = j + 1; k < n; ++k) a.add(i * n + k, -multiple * a[j * n + k]);
+        add_multiple(a.from(i * n + j + 1), a.from(j * n + j + 1), -multiple, n - j - 1);
       }
     }
     for (Size p = 0; p < n * n; ++p) block[1].set(p, a[p]);

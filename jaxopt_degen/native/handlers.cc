@@ -1,9 +1,11 @@
 // The jobs as XLA calls them. The operands are a job's index arrays, then its arrays of numbers.
 
+#include <mutex>
 #include <new>
 #include <string>
+#include <unordered_set>
 
-#include "machine.h"
+#include "exchange.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace ffi = xla::ffi;
@@ -72,24 +74,91 @@ Indices indices_of(const Integers& buffer) {
   return {buffer.typed_data(), Size(buffer.element_count())};
 }
 
-// The operands after the first three and the results all have entries as wide as `T`.
+// Whether the program with this digest has passed its check, as it has if `passed`. 0 is no digest.
+bool is_known(int64_t digest, bool passed) {
+  static std::mutex lock;
+  static std::unordered_set<int64_t> known;
+  const std::lock_guard<std::mutex> held(lock);
+  if (passed && digest) known.insert(digest);
+  return known.count(digest);
+}
+
+// A program, and the arrays of its call. Its ports all have entries as wide as `T`.
+template <class T>
+struct Invocation {
+  std::vector<ffi::AnyBuffer> args, rets;
+  Program program;
+
+  Invocation(Integers code, Integers tables, ffi::RemainingArgs given, ffi::RemainingRets wanted,
+             Size count)
+      : program{static_cast<const Instruction*>(code.untyped_data()),
+                Size(code.size_bytes() / sizeof(Instruction)), indices_of(tables), count, {}, {}} {
+    for (size_t k = 0; k < given.size(); ++k) args.push_back(*given.get<ffi::AnyBuffer>(k));
+    for (size_t k = 0; k < wanted.size(); ++k) rets.push_back(**wanted.get<ffi::AnyBuffer>(k));
+  }
+
+  // Its inputs are the first of `args`, and its outputs some of `rets`.
+  const char* read(Integers header, int64_t digest, Size inputs, Size first, Size outputs) {
+    for (Size k = 0; k < inputs + outputs; ++k) {
+      const ffi::AnyBuffer& buffer = k < inputs ? args[k] : rets[first + k - inputs];
+      if (ffi::ByteWidth(buffer.element_type()) != sizeof(T)) return "an entry's width is wrong";
+      const Port port{buffer.untyped_data(), Size(buffer.element_count()), 0, false};
+      (k < inputs ? program.inputs : program.outputs).push_back(port);
+    }
+    if (program.count > INT32_MAX) return "there are too many problems";
+    const bool known = is_known(digest, false);
+    const char* fault = program.read<T>({indices_of(header)}, known);
+    if (!fault && !known) is_known(digest, true);
+    return fault;
+  }
+};
+
 template <class T>
 ffi::Error run_program(Integers header, Integers code, Integers tables, ffi::RemainingArgs args,
-                       ffi::RemainingRets rets, Size lanes) try {
-  const Size length = code.size_bytes() / sizeof(Instruction);
-  const auto instructions = static_cast<const Instruction*>(code.untyped_data());
-  Program program{instructions, length, indices_of(tables), lanes, {}, {}};
-  for (size_t k = 0; k < args.size() + rets.size(); ++k) {
-    const bool is_input = k < args.size();
-    const ffi::AnyBuffer buffer =
-        is_input ? *args.get<ffi::AnyBuffer>(k) : **rets.get<ffi::AnyBuffer>(k - args.size());
-    if (ffi::ByteWidth(buffer.element_type()) != sizeof(T)) return refuse("an entry's width is wrong");
-    const Port port{buffer.untyped_data(), Size(buffer.element_count()), 0, 0};
-    (is_input ? program.inputs : program.outputs).push_back(port);
+                       ffi::RemainingRets rets, Size lanes, int64_t digest) try {
+  Invocation<T> call(code, tables, args, rets, lanes);
+  if (const char* fault = call.read(header, digest, args.size(), 0, rets.size())) return refuse(fault);
+  const Program& program = call.program;
+  std::atomic<Size> issued = 0;
+  Seat seat{};
+  // The jobs of the program use the scratch memory of `T` themselves.
+  widest<T>(Drain{program, scratch<char>(program.cells * program.lanes * sizeof(T)), seat, issued});
+  return seat.next == kIdle ? ffi::Error::Success() : refuse("the program pauses");
+} catch (const std::bad_alloc&) {
+  return out_of_memory();
+}
+
+// The results are the state, the memory, the outputs, the requests and their problems. The operands
+// are the inputs, all but the last two of those results, and the answers.
+template <class T>
+ffi::Error resume_program(Integers header, Integers code, Integers tables, ffi::RemainingArgs args,
+                          ffi::RemainingRets rets, Size lanes, int64_t digest) try {
+  Invocation<T> call(code, tables, args, rets, lanes);
+  const Size outputs = Size(rets.size()) - 4, inputs = Size(args.size()) - outputs - 3;
+  if (outputs < 0 || inputs < 0) return refuse("wrong array count");
+  if (const char* fault = call.read(header, digest, inputs, 2, outputs)) return refuse(fault);
+  const ffi::AnyBuffer &state = call.rets[0], &memory = call.rets[1], &answers = call.args.back();
+  const ffi::AnyBuffer &requests = call.rets[outputs + 2], &problems = call.rets.back();
+  using Head = typename Exchange<T>::Head;
+  const Size seats = (Size(state.size_bytes()) - Size(sizeof(Head))) / Size(sizeof(Seat));
+  const Size rows = problems.size_bytes() / sizeof(Index), row = rows * sizeof(T);
+  const Size each = call.program.cells * call.program.lanes * sizeof(T);
+  if (seats < 1 || rows < 1 || (Size(memory.size_bytes()) - kCacheLine) / each < seats) {
+    return refuse(kWrongSize);
   }
-  if (const char* fault = program.read<T>({indices_of(header)})) return refuse(fault);
-  widest<T>(Drain{program});
-  return ffi::Error::Success();
+  Head* head = static_cast<Head*>(state.untyped_data());
+  // Cells begin at a cache line. If XLA has moved the memory, that may be at another place in it.
+  T *const start = static_cast<T*>(memory.untyped_data()), *const cells = aligned(start);
+  const Size before = std::clamp<Size>(head->offset, 0, kCacheLine / sizeof(T));
+  if (start + before != cells) std::memmove(cells, start + before, seats * each);
+  head->offset = cells - start;
+  const Exchange<T> exchange{
+      call.program, *head, reinterpret_cast<Seat*>(head + 1), seats, cells,
+      static_cast<const T*>(answers.untyped_data()), static_cast<T*>(requests.untyped_data()),
+      static_cast<Index*>(problems.untyped_data()), rows, Size(answers.size_bytes()) / row,
+      Size(requests.size_bytes()) / row};
+  const char* fault = exchange.resume();
+  return fault ? refuse(fault) : ffi::Error::Success();
 } catch (const std::bad_alloc&) {
   return out_of_memory();
 }
@@ -108,15 +177,18 @@ ffi::Error run_program(Integers header, Integers code, Integers tables, ffi::Rem
 FACTORING_JOBS(HANDLER)
 PRODUCT_JOBS(HANDLER)
 
-#define MACHINE(name, T)                                                             \
+#define MACHINE(name, function)                                                      \
   EXPORT XLA_FFI_Error* name(XLA_FFI_CallFrame*);                                    \
   XLA_FFI_DEFINE_HANDLER_SYMBOL(                                                     \
-      name, degen::run_program<T>,                                                   \
+      name, degen::function,                                                         \
       ffi::Ffi::Bind().Arg<degen::Integers>().Arg<degen::Integers>()                 \
-          .Arg<degen::Integers>().RemainingArgs().RemainingRets().Attr<int64_t>("lanes"))
+          .Arg<degen::Integers>().RemainingArgs().RemainingRets()                    \
+          .Attr<int64_t>("lanes").Attr<int64_t>("digest"))
 
-MACHINE(machine_float32, float);
-MACHINE(machine_float64, double);
+MACHINE(machine_float32, run_program<float>);
+MACHINE(machine_float64, run_program<double>);
+MACHINE(resume_float32, resume_program<float>);
+MACHINE(resume_float64, resume_program<double>);
 
 EXPORT const char* instruction_names() { return degen::kOpNames; }
 EXPORT const char* job_names() { return degen::kJobNames; }

@@ -2,6 +2,8 @@
 
 #pragma once
 
+#include <array>
+
 #include "call.h"
 #include "instructions.h"
 
@@ -27,8 +29,8 @@ struct Gather {
   }
 };
 
-// (vector, places, updates) -> the vector with the updates put or added at those within it.
-template <bool kAdds>
+// (vector, places, updates) -> the vector with the updates joined to those within it.
+template <Op kJoin>
 struct Scatter {
   static constexpr int kIndices = 0, kOperands = 3, kResults = 1;
   const Size* sizes;
@@ -47,7 +49,37 @@ struct Scatter {
         const Size place = as<Integer<T>>(block[1].at(i, lane));
         if (place < 0 || place >= sizes[0]) continue;
         T& entry = block[3].at(place, lane);
-        entry = kAdds ? entry + block[2].at(i, lane) : block[2].at(i, lane);
+        entry = in_lane<kJoin>(block[2].at(i, lane), entry, entry);
+      }
+    }
+  }
+};
+
+// (rows of integers, of the one length given) -> the places that put each row in a stable order.
+struct Argsort {
+  static constexpr int kIndices = 1, kOperands = 1, kResults = 1;
+  Indices length;
+  const Size* sizes;
+
+  explicit Argsort(const Call& call) : length(call.indices[0]), sizes(call.sizes) {}
+
+  const char* fault() const {
+    const bool whole = length.size == 1 && length[0] > 0 && sizes[0] % length[0] == 0;
+    return whole && sizes[0] == sizes[1] ? nullptr : kWrongSize;
+  }
+
+  template <class T, int W>
+  INLINE void run(Block<T, W> block) const {
+    using Pair = std::array<Integer<T>, 2>;
+    const Size n = length[0];
+    Pair* pairs = scratch<Pair>(n);
+    for (Size first = 0; first < sizes[0]; first += n) {
+      for (int lane = 0; lane < W; ++lane) {
+        for (Size i = 0; i < n; ++i) {
+          pairs[i] = {as<Integer<T>>(block[0].at(first + i, lane)), Integer<T>(first + i)};
+        }
+        std::sort(pairs, pairs + n);
+        for (Size i = 0; i < n; ++i) block[1].at(first + i, lane) = as<T>(pairs[i][1]);
       }
     }
   }

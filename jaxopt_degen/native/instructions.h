@@ -5,6 +5,7 @@
 #pragma once
 
 #include <cmath>
+#include <limits>
 #include <type_traits>
 
 #include "lanes.h"
@@ -17,12 +18,14 @@ namespace degen {
   X(multiply, 2) X(divide, 2) X(maximum, 2) X(minimum, 2) X(less, 2) X(at_most, 2) X(equal, 2) \
   X(both, 2) X(either, 2) X(differ, 2) X(shift_left, 2) X(shift_right, 2) X(add_integers, 2)   \
   X(subtract_integers, 2) X(multiply_integers, 2) X(less_integers, 2) X(equal_integers, 2)     \
-  X(select, 3) X(product_plus, 3) X(product_minus, 3) X(minus_product, 3)
+  X(select, 3) X(product_plus, 3) X(product_minus, 3) X(minus_product, 3) X(to_single, 1)      \
+  X(to_integer, 1) X(maximum_integers, 2) X(quotient, 2) X(quotient_unsigned, 2)
 
 // Applied to runs of entries, with the map that joins two of them.
 #define FOLDS(X)                                                                          \
   X(sum, add) X(dot, add) X(product, multiply) X(largest, maximum) X(norm, maximum)       \
-  X(least, minimum) X(all, both) X(any, either) X(sum_integers, add_integers)
+  X(least, minimum) X(all, both) X(any, either) X(sum_integers, add_integers)            \
+  X(largest_integer, maximum_integers)
 
 // Maps that the C library computes, of one operand or two.
 #define FUNCTIONS(X)                                                                          \
@@ -31,7 +34,9 @@ namespace degen {
   X(atanh, a) X(cbrt, a) X(erf, a) X(erfc, a) X(floor, a) X(ceil, a) X(pow, a, b) \
   X(atan2, a, b) X(fmod, a, b)
 
-#define CONTROL(X) X(jump, 0) X(jump_if_none, 1) X(job, 0)
+#define CONTROL(X) \
+  X(jump) X(jump_if_none) X(call) X(back) X(load) X(store) X(pause) X(tiles) X(change) \
+  X(get_row) X(put_row) X(job)
 
 #define ENUMERATOR(name, ...) name,
 enum class Op : Index { CONTROL(ENUMERATOR) MAPS(ENUMERATOR) FOLDS(ENUMERATOR) FUNCTIONS(ENUMERATOR) end };
@@ -45,15 +50,33 @@ using Function = double (*)(double, double);
   [](double a, [[maybe_unused]] double b) { return std::name(__VA_ARGS__); },
 constexpr Function kFunctions[] = {FUNCTIONS(FUNCTION)};
 
-// Entry `i` of operand `k` is the cell `base[k] + i * step[k]`. If `indexed`, as a fold always is,
-// it is `base[k] + tables[step[k] + i]`. The `count` results are consecutive cells.
+// Entry `i` of operand `k` is the cell `base[k] + i * step[k]`. If `indexed`, it is
+// `base[k] + tables[step[k] + i]`. The `count` results are consecutive cells.
 //
-// - A fold has the edges of its runs at `tables[step[2]]`.
-// - A jump goes to the instruction `result`, always or if its operand is false in every lane.
-// - A job runs the one numbered `result`.
+// - A fold has the edges of its runs at `tables[step[2]]`, or else one run of `step[2]` entries.
+// - `jump` and `call` go to the instruction `result`, and so does `jump_if_none` if its operand is
+//   false in every lane. `back` goes on after the last `call`.
+// - `load` takes the next problems, or ends the program. `store` gives their results, and jumps.
+// - `pause` asks for the function `base[2]` of the `step[0]` cells from `base[1]` on, in the lanes
+//   where `base[0]` is true.
+// - `tiles` runs the next `result` maps on `count` entries, `base[0]` at a time. Each map is that of
+//   the first tile, and is followed by the `change` of its numbers for each entry further on.
+// - `get_row` copies the row that `base[0]` numbers, of the `step[0]` rows from `base[1]` on.
+//   `put_row` copies to that row of `result`. The first lane's number serves for all.
+// - `job` runs the one numbered `result`.
 struct Instruction {
   Op op;
   Index count, result, indexed, base[3], step[3];
+
+  // This map for the `length` entries from `start` on. It wraps where a damaged one would overflow.
+  INLINE Instruction tile(const Instruction& change, Size start, Size length) const {
+    Instruction part{op, Index(length), Index(result + start * change.result), indexed, {}, {}};
+    for (int k = 0; k < 3; ++k) {
+      part.base[k] = Index(base[k] + start * change.base[k]);
+      part.step[k] = Index(step[k] + start * change.step[k]);
+    }
+    return part;
+  }
 };
 
 template <class To, class From>
@@ -79,6 +102,11 @@ INLINE T in_lane(T a, T b, T c) {
   if constexpr (op == Op::magnitude) return std::abs(a);
   if constexpr (op == Op::root) return std::sqrt(a);
   if constexpr (op == Op::to_float) return i;
+  if constexpr (op == Op::to_single) return float(a);
+  if constexpr (op == Op::to_integer) {  // As in XLA, what is too large saturates and NaN is 0.
+    constexpr I kMost = std::numeric_limits<I>::max();
+    return as<T>(std::abs(a) < T(kMost) ? I(a) : a > 0 ? kMost : a < 0 ? ~kMost : I(0));
+  }
   if constexpr (op == Op::add) return a + b;
   if constexpr (op == Op::subtract) return a - b;
   if constexpr (op == Op::multiply) return a * b;
@@ -100,6 +128,9 @@ INLINE T in_lane(T a, T b, T c) {
   if constexpr (op == Op::add_integers) return as<T>(u + v);
   if constexpr (op == Op::subtract_integers) return as<T>(u - v);
   if constexpr (op == Op::multiply_integers) return as<T>(u * v);
+  if constexpr (op == Op::quotient) return as<T>(j == 0 ? U(-1) : j == -1 ? -u : U(i / j));
+  if constexpr (op == Op::quotient_unsigned) return as<T>(v == 0 ? U(-1) : u / v);
+  if constexpr (op == Op::maximum_integers) return as<T>(std::max(i, j));
   if constexpr (op == Op::less_integers) return as<T>(-I(i < j));
   if constexpr (op == Op::equal_integers) return as<T>(-I(i == j));
   if constexpr (op == Op::select) return as<T>((u & v) | (~u & as<U>(c)));

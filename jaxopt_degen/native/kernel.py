@@ -122,6 +122,14 @@ def register_lowerings(
     mlir.register_lowering(primitive, lower, platform="cpu")
 
 
-def call(handler: str, results: Sequence[Any], operands: Sequence[Any], lanes: int) -> list[Array]:
-    """Run a handler of handlers.cc. With several `lanes`, they are the last axis of all numbers."""
-    return list(jax.ffi.ffi_call(_registered(handler), results)(*operands, lanes=np.int64(lanes)))
+def call(
+    handler: str,
+    results: Sequence[Any],
+    operands: Sequence[Any],
+    lanes: int,
+    aliases: dict[int, int] | None = None,
+    **attributes: Any,
+) -> list[Array]:
+    """Run a handler of handlers.cc on so many problems. `aliases` are operands that it changes."""
+    run = jax.ffi.ffi_call(_registered(handler), results, input_output_aliases=aliases)
+    return list(run(*operands, lanes=np.int64(lanes), **attributes))

@@ -87,14 +87,20 @@ INLINE V tally(V count, V pivot, V inverse) {
 
 constexpr Size kCacheLine = 64;
 
+// The first place in this memory at which a cache line begins.
+template <class T>
+T* aligned(T* memory) {
+  const auto address = reinterpret_cast<uintptr_t>(memory);
+  return memory + (-address % kCacheLine) / sizeof(T);
+}
+
 // Working memory that lasts until this thread next asks for the same type.
 template <class T>
 T* scratch(Size count) {
   thread_local std::vector<T> memory;
   const size_t needed = count + kCacheLine / sizeof(T);
   if (memory.size() < needed) memory.resize(needed);
-  const auto address = reinterpret_cast<uintptr_t>(memory.data());
-  return memory.data() + (-address % kCacheLine) / sizeof(T);
+  return aligned(memory.data());
 }
 
 // The arrays of a call, seen from the first of `W` neighbouring problems.

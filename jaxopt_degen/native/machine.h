@@ -5,9 +5,19 @@
 
 #pragma once
 
+#include <atomic>
+
 #include "program.h"
 
 namespace degen {
+
+// Where a vector of problems has got to: the instruction to go on from, which is 0 before the first
+// and `kIdle` after the last; the one after the last `call`; and the first of the problems.
+struct Seat {
+  Index next, back, first;
+};
+
+constexpr Index kIdle = -1;
 
 // A cell is `R` vectors of `W` lanes. The processor's vectors have `kWidest`.
 template <class T, int W, int R, int kWidest>
@@ -22,6 +32,8 @@ struct Machine {
 
   const Program& program;
   Cell* cells;
+  Seat& seat;
+  std::atomic<Size>& issued;  // How many problems have been taken.
 
   INLINE T* lanes(Size cell) const { return reinterpret_cast<T*>(cells + cell); }
 
@@ -107,6 +119,7 @@ struct Machine {
   template <Op op, Op kJoin>
   INLINE void fold(const Instruction& in) const {
     constexpr int kSecond = op == Op::dot, kSums = 4;  // Several sums, so none waits on the last.
+    if (!in.indexed) return fold_run<op, kJoin>(in);
     const Index* tables = program.tables.data;
     const Index *i = tables + in.step[0], *j = tables + in.step[kSecond], *edges = tables + in.step[2];
     const Cell *a = cells + in.base[0], *b = cells + in.base[kSecond];
@@ -134,14 +147,98 @@ struct Machine {
     }
   }
 
+  template <Op op, Op kJoin>
+  INLINE void fold_run(const Instruction& in) const {
+    constexpr int kSecond = op == Op::dot;
+    const Cell *a = cells + in.base[0], *b = cells + in.base[kSecond];
+    const Size p = in.step[0], q = in.step[kSecond], count = in.step[2];
+    Cell sum = term<op>(*a, *b);
+    Size t = 1;
+    if constexpr (W == 1) {
+      // A single problem's entries are read as the cells of a vector of problems.
+      using Wide = Machine<T, kWidest, 4, kWidest>;
+      if (count >= 2 * Wide::kLanes && p == 1 && q == 1) {
+        using Row = typename Wide::Cell;
+        const auto terms = [&](Size at) __attribute__((always_inline)) {
+          Row x, y;
+#pragma GCC unroll 4
+          for (int r = 0; r < 4; ++r) {
+            std::memcpy(&x.v[r], a + at + r * kWidest, sizeof x.v[r]);
+            std::memcpy(&y.v[r], b + at + r * kWidest, sizeof y.v[r]);
+          }
+          return Wide::template term<op>(x, y);
+        };
+        Row sums = terms(t);
+        for (t += Wide::kLanes; t + Wide::kLanes <= count; t += Wide::kLanes) {
+          sums = Wide::template join<kJoin>(sums, terms(t));
+        }
+        Cell parts[Wide::kLanes];
+        std::memcpy(parts, &sums, sizeof sums);
+        for (const Cell& part : parts) sum = join<kJoin>(sum, part);
+      }
+    }
+    if (count - t >= kShort) {
+      Cell sums[3];
+#pragma GCC unroll 4
+      for (int k = 0; k < 3; ++k) sums[k] = term<op>(a[p * (t + k)], b[q * (t + k)]);
+      for (t += 3; t + 4 <= count; t += 4) {
+#pragma GCC unroll 4
+        for (int k = 0; k < 3; ++k) {
+          sums[k] = join<kJoin>(sums[k], term<op>(a[p * (t + k)], b[q * (t + k)]));
+        }
+        sum = join<kJoin>(sum, term<op>(a[p * (t + 3)], b[q * (t + 3)]));
+      }
+      sum = join<kJoin>(join<kJoin>(sum, sums[0]), join<kJoin>(sums[1], sums[2]));
+    }
+    for (; t < count; ++t) sum = join<kJoin>(sum, term<op>(a[p * t], b[q * t]));
+    store(cells + in.result, sum);
+  }
+
   template <Op op>
   static INLINE Cell join(const Cell& a, const Cell& b) {
     return apply<op>(op, a, b, b);
   }
 
+  INLINE void copy_row(const Instruction& in) const {
+    const Size number = std::clamp<Size>(as<Integer<T>>(*lanes(in.base[0])), 0, in.step[0] - 1);
+    const Size from = in.op == Op::get_row ? number : 0, to = number - from;
+    std::memmove(cells + in.result + to * in.count, cells + in.base[1] + from * in.count,
+                 in.count * sizeof(Cell));
+  }
+
+  INLINE Size used() const { return std::min<Size>(kLanes, program.count - seat.first); }
+
+  // Spare lanes repeat the last problem.
+  INLINE void load(bool varying) const {
+    for (const Port& port : program.inputs) {
+      if (port.varies != varying) continue;
+      const T* rows[kLanes];
+      for (Size k = 0; k < kLanes; ++k) {
+        const Size row = varying ? seat.first + std::min(k, used() - 1) : 0;
+        rows[k] = static_cast<T*>(port.data) + row * port.size;
+      }
+      T* to = lanes(port.cell);
+      for (Size i = 0, size = port.size; i < size; ++i) {
+        for (Size k = 0; k < kLanes; ++k) std::memcpy(to++, rows[k] + i, sizeof(T));
+      }
+    }
+  }
+
+  INLINE void deliver() const {
+    for (const Port& port : program.outputs) {
+      T* to = static_cast<T*>(port.data) + seat.first * port.size;
+      for (Size k = 0, count = used(); k < count; ++k) {
+        for (Size i = 0; i < port.size; ++i) std::memcpy(to++, lanes(port.cell + i) + k, sizeof(T));
+      }
+    }
+  }
+
+  // Solve problems until none is left, or until a pause.
   INLINE void execute() const {
-    const Instruction *const begin = program.instructions, *const end = begin + program.length;
-    for (const Instruction* next = begin; next < end;) {
+    const Instruction* const begin = program.instructions;
+    Size done = 0;  // Of the entries of `tiles`.
+    if (seat.next == 0) load(false);
+    for (const Instruction* next = begin + seat.next;;) {
       const Instruction& in = *next++;
       switch (in.op) {
 #define MAP(name, operands) \
@@ -152,52 +249,57 @@ struct Machine {
         FOLDS(FOLD)
         case Op::jump: next = begin + in.result; break;
         case Op::jump_if_none: next = vote(in.base[0]).second ? next : begin + in.result; break;
+        case Op::call: seat.back = next - begin, next = begin + in.result; break;
+        case Op::back: next = begin + seat.back; break;
         case Op::job: program.jobs[in.result](lanes(0), kLanes); break;
+        case Op::get_row: case Op::put_row: copy_row(in); break;
+        case Op::change: break;
+        case Op::tiles: {
+          if (done >= in.count) {
+            done = 0, next += 2 * in.result;
+            break;
+          }
+          // The maps of one tile are written out, with a jump back to here.
+          Instruction* const tile = scratch<Instruction>(in.result + 1);
+          const Size length = std::min<Size>(in.base[0], in.count - done);
+          for (Size k = 0; k < in.result; ++k) tile[k] = next[2 * k].tile(next[2 * k + 1], done, length);
+          tile[in.result] = {Op::jump, 0, Index(&in - begin), 0, {}, {}};
+          done += length, next = tile;
+          break;
+        }
+        case Op::load: {
+          const Size first = issued.fetch_add(kLanes);
+          if (first >= program.count) return void(seat.next = kIdle);
+          seat.first = first;
+          load(true);
+          break;
+        }
+        case Op::store: deliver(), next = begin + in.result; break;
+        case Op::pause:
+          if (vote(in.base[0]).second) return void(seat.next = next - begin);
+          break;
         default: map<Op::end, 2>(in);
-      }
-    }
-  }
-
-  // Solve problems until none is left. Spare lanes repeat the last one.
-  INLINE void drain() const {
-    for (Size first = 0; first < program.count; first += kLanes) {
-      const Size used = std::min<Size>(kLanes, program.count - first);
-      for (const Port& port : program.inputs) {
-        const T* rows[kLanes];
-        for (Size k = 0; k < kLanes; ++k) {
-          rows[k] = static_cast<T*>(port.data) + (first + std::min(k, used - 1)) * port.pitch;
-        }
-        T* to = lanes(port.cell);
-        for (Size i = 0, size = port.size; i < size; ++i) {
-          for (Size k = 0; k < kLanes; ++k) std::memcpy(to++, rows[k] + i, sizeof(T));
-        }
-      }
-      execute();
-      for (const Port& port : program.outputs) {
-        T* to = static_cast<T*>(port.data) + first * port.size;
-        for (Size k = 0; k < used; ++k) {
-          for (Size i = 0; i < port.size; ++i) std::memcpy(to++, lanes(port.cell + i) + k, sizeof(T));
-        }
       }
     }
   }
 };
 
-// The job that is a whole program. A cell is a cache line, or for a single problem one lane.
+// The job that runs a program. A cell is a cache line, or for large or single problems one lane.
 struct Drain {
   const Program& program;
+  void* memory;
+  Seat& seat;
+  std::atomic<Size>& issued;
 
   template <class T, int W, int R, int kWidest>
   INLINE void with() const {
-    // The jobs of the program use the scratch memory of `T` themselves.
     using Runner = Machine<T, W, R, kWidest>;
-    char* memory = scratch<char>(program.cells * sizeof(typename Runner::Cell));
-    Runner{program, reinterpret_cast<typename Runner::Cell*>(memory)}.drain();
+    Runner{program, static_cast<typename Runner::Cell*>(memory), seat, issued}.execute();
   }
 
   template <class T, int W>
   INLINE void run() const {
-    if (program.count == 1) return with<T, 1, 1, W>();
+    if (program.lanes == 1) return with<T, 1, 1, W>();
     with<T, W, kCacheLine / (W * sizeof(T)), W>();
   }
 };

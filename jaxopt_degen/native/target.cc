@@ -33,9 +33,7 @@ NAMED(ATTRIBUTE_, TARGET) void vectorized(const Work& work) {
 #define DEFINE_JOB(name, Job) DEFINE(Blocks<Job>)
 
 DEFINE(Drain)
-FACTORING_JOBS(DEFINE_JOB)
-INDEXING_JOBS(DEFINE_JOB)
-PRODUCT_JOBS(DEFINE_JOB)
+JOBS(DEFINE_JOB)
 
 }  // namespace degen
 

@@ -6,6 +6,6 @@ kernel interprets for a vector of problems at a time, from the start of a solve 
 """
 
 from jaxopt_degen.vm.primitive import run
-from jaxopt_degen.vm.translation import PRIMITIVES
+from jaxopt_degen.vm.screening import PRIMITIVES
 
 __all__ = ["PRIMITIVES", "run"]

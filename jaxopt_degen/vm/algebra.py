@@ -1,137 +1,137 @@
-"""Arithmetic on cells. What constants decide is worked out here, entry by entry."""
+"""Maps of cells. What constants decide is worked out here, run by run or entry by entry."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxopt_degen.vm.graph import CONSTANTS, Graph
-from jaxopt_degen.vm.opcodes import FOLDS, MAPS, NEGATIVE_ZERO, ONE, TRUE, ZERO, Cells
-
-# A map is cut where an operand jumps, as from one block of rows to the next, if that leaves this
-# few pieces of this mean length. They then need no index tables, and can be run in tiles.
-_MOST_PIECES = 8
-_SHORTEST_PIECES = 12
+from jaxopt_degen.vm.cells import CONSTANTS, Cells, Run, aligned, are_long, joined
+from jaxopt_degen.vm.graph import Graph
+from jaxopt_degen.vm.opcodes import MAPS, NEGATIVE_ZERO, ONE, TRUE, ZERO
 
 _UNKNOWN = -1
 
 
 def apply(graph: Graph, opcode: str, *operands: Cells) -> Cells:
     """The result of a map, whose operands are broadcast together."""
+    shape = operands[0].shape
+    if any([cells.shape != shape for cells in operands]):
+        shapes = {cells.shape for cells in operands} - {()}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+        operands = tuple([cells.spread(shape) for cells in operands])
     # Most maps are of scalars that no constant decides, and need none of the work below.
-    if all(cells.ndim == 0 and cells >= CONSTANTS for cells in operands):
-        if opcode == "select" and operands[1] == operands[2]:
-            return operands[1]
-        return _computed(graph, opcode, np.array(operands, np.int64)[:, None]).reshape(())
-    shape = np.broadcast_shapes(*(cells.shape for cells in operands))
-    table = np.empty((len(operands), *shape), np.int64)
-    for k, cells in enumerate(operands):
-        table[k] = cells
-    table = table.reshape(len(operands), -1)
-    result = _known(graph, opcode, table)
-    left = result == _UNKNOWN
-    if left.any():
-        pieces = _pieces(table if left.all() else table[:, left])
-        result[left] = np.concatenate([_computed(graph, opcode, piece) for piece in pieces])
-    return result.reshape(shape)
+    if not shape and opcode != "select" and all([cells.owners[0] for cells in operands]):
+        return graph.compute(opcode, operands, 1).reshape(())
+    pieces = aligned(operands)
+    if pieces is None:
+        return _by_entries(graph, opcode, operands).reshape(shape)
+    return _by_runs(graph, opcode, pieces).reshape(shape)
 
 
-def _known(graph: Graph, opcode: str, table: Cells) -> Cells:
-    """The entries of the result that need no instruction."""
+def _by_runs(graph: Graph, opcode: str, pieces: list[list[Run]]) -> Cells:
+    results = [_known_run(graph, opcode, piece) for piece in pieces]
+    left = [piece for piece, result in zip(pieces, results, strict=True) if result is None]
+    # Where no operand steps, one entry serves for all.
+    brief = [p if any([run[1] for run in p]) else [(run[0], 0, 1) for run in p] for p in left]
+    if not left or are_long(left):
+        computed = [_computed(graph, opcode, [Cells.run(*run) for run in p]) for p in brief]
+    else:
+        whole = _computed(graph, opcode, list(map(Cells.of_runs, zip(*brief, strict=True))))
+        computed, start = [], 0
+        for piece in brief:
+            computed.append(whole.part(start, start := start + piece[0][2]))
+    supply = (cells.spread((p[0][2],)) for cells, p in zip(computed, left, strict=True))
+    parts = [next(supply) if result is None else result for result in results]
+    return parts[0] if len(parts) == 1 else joined(parts)
+
+
+def _known_run(graph: Graph, opcode: str, piece: list[Run]) -> Cells | None:
+    """The result for one run of each operand, if it needs no instruction."""
     if opcode == "select":
-        condition, if_true, if_false = table
+        condition, if_true, if_false = piece
+        if condition[0] == TRUE or if_true == if_false:
+            return Cells.run(*if_true)
+        return Cells.run(*if_false) if condition[0] == ZERO else None
+    rule, constant = MAPS[opcode], [run[0] < CONSTANTS for run in piece]
+    if rule.evaluate and all(constant):
+        if any([run[1] for run in piece]):
+            return _evaluated(graph, opcode, [Cells.run(*run).flat for run in piece])
+        key = opcode, *[run[0] for run in piece]
+        if key not in graph.made:
+            graph.made[key] = _evaluated(graph, opcode, [np.array(run[:1]) for run in piece])
+        return graph.made[key].spread((piece[0][2],))
+    if len(piece) == 2 and any(constant):
+        zero = ZERO if rule.on_integers else NEGATIVE_ZERO
+        for a, b in (piece, piece[::-1])[: 1 + rule.commutes]:
+            if (ZERO if a[0] == zero else a[0]) == rule.absorbing:
+                return Cells.run(rule.absorbing, 0, a[2])
+            if (ZERO if b[0] == zero else b[0]) == rule.neutral:
+                return Cells.run(*a)
+    return None
+
+
+def _by_entries(graph: Graph, opcode: str, operands: Sequence[Cells]) -> Cells:
+    if opcode != "select" and all(cells.owners[0] for cells in operands):
+        return _computed(graph, opcode, operands)
+    tables = [cells.flat for cells in operands]
+    result = _known(graph, opcode, operands)
+    left = np.flatnonzero(result == _UNKNOWN)
+    if left.size == result.size:
+        return _computed(graph, opcode, operands)
+    if left.size:
+        others = [Cells.of(table[left]) for table in tables]
+        pieces = aligned(others)
+        rest = _by_runs(graph, opcode, pieces) if pieces else _computed(graph, opcode, others)
+        result[left] = rest.flat
+    return Cells.of(result)
+
+
+def _known(graph: Graph, opcode: str, operands: Sequence[Cells]) -> np.ndarray:
+    """The entries of the result that need no instruction."""
+    tables = [cells.flat for cells in operands]
+    if opcode == "select":
+        condition, if_true, if_false = tables
         otherwise = np.where(condition == ZERO, if_false, _UNKNOWN)
         return np.where((condition == TRUE) | (if_true == if_false), if_true, otherwise)
-    result, constant, rule = np.full(table.shape[1], _UNKNOWN), table < CONSTANTS, MAPS[opcode]
-    if not constant.any():
-        return result
-    plain = table if rule.on_integers else _unsigned(table)
-    for a, b in (plain, plain[::-1])[: 1 + rule.commutes] if len(table) == 2 else ():
-        if rule.neutral is not None:
-            result = np.where(b == rule.neutral, a, result)
-        if rule.absorbing is not None:
-            result = np.where(a == rule.absorbing, a, result)
-    decided = constant.all(axis=0)
-    if rule.evaluate and decided.any():
-        bits = graph.bits[table[:, decided]]
-        if opcode.endswith("_integers"):
-            bits = bits.astype(np.int64)  # `constant` declines a result that no cell holds.
-        with np.errstate(all="ignore"):
-            values = rule.evaluate(*(bits if rule.on_integers else bits.view(graph.dtype)))
-            result[decided] = graph.constant(values)
+    result, rule = np.full(tables[0].size, _UNKNOWN), MAPS[opcode]
+    constant = [k for k, cells in enumerate(operands) if not cells.owners[0]]
+    for k in constant if len(tables) == 2 else ():
+        plain = tables[k] if rule.on_integers else unsigned(tables[k])
+        if rule.neutral is not None and (k == 1 or rule.commutes):
+            np.copyto(result, tables[1 - k], where=(plain == rule.neutral) & (result == _UNKNOWN))
+        if rule.absorbing is not None and (k == 0 or rule.commutes):
+            result[plain == rule.absorbing] = rule.absorbing
+    if rule.evaluate and len(constant) == len(tables):
+        decided = np.logical_and.reduce([result == _UNKNOWN, *(t < CONSTANTS for t in tables)])
+        if decided.any():
+            result[decided] = _evaluated(graph, opcode, [t[decided] for t in tables]).flat
     return result
 
 
-def _unsigned(table: Cells) -> Cells:
+def unsigned(table: np.ndarray) -> np.ndarray:
+    """The cells of numbers, with one for both zeros."""
     return np.where(table == NEGATIVE_ZERO, ZERO, table)
 
 
-def _pieces(table: Cells) -> list[Cells]:
-    most = min(_MOST_PIECES, table.shape[1] // _SHORTEST_PIECES)
-    if most < 2:
-        return [table]
-    cuts = 1 + np.flatnonzero(np.any(np.diff(table) >> 1, axis=0))
-    return np.split(table, cuts, axis=1) if cuts.size < most else [table]
+def _evaluated(graph: Graph, opcode: str, tables: list[np.ndarray]) -> Cells:
+    rule, bits = MAPS[opcode], [graph.constant.bits[table] for table in tables]
+    assert rule.evaluate
+    if opcode.endswith("_integers"):
+        bits = [b.astype(np.int64) for b in bits]  # `constant` declines what no cell holds.
+    with np.errstate(all="ignore"):
+        operands = bits if rule.on_integers else [b.view(graph.dtype) for b in bits]
+        return graph.constant(rule.evaluate(*operands))
 
 
-def _computed(graph: Graph, opcode: str, table: Cells) -> Cells:
-    size = table.shape[1]
-    if opcode == "divide" and size > 1 and _shares_divisor(graph, *table):
-        return apply(graph, "multiply", table[0], apply(graph, "divide", np.array(ONE), table[1]))
-    if size > 1 and np.all(table == table[:, :1]):
-        return graph.compute(opcode, list(table[:, :1]), 1).repeat(size)
-    return graph.compute(opcode, list(table), size)
+def _computed(graph: Graph, opcode: str, operands: Sequence[Cells]) -> Cells:
+    size = operands[0].size
+    if opcode == "divide" and size > 1 and _shares_divisor(graph, *operands):
+        inverse = apply(graph, "divide", Cells.one(ONE), operands[1])
+        return apply(graph, "multiply", operands[0], inverse).reshape((size,))
+    return graph.compute(opcode, operands, size)
 
 
 def _shares_divisor(graph: Graph, dividend: Cells, divisor: Cells) -> bool:
     """Whether one inverse serves many entries, or many turns. A division costs six products."""
-    if np.all(dividend == ONE):
+    if dividend.only == ONE:
         return False
-    steady = graph.is_steady(divisor) and not graph.is_steady(dividend)
-    return steady or bool(np.all(divisor == divisor[0]))
-
-
-def fold(graph: Graph, opcode: str, runs: np.ndarray, count: int, *operands: Cells) -> Cells:
-    """`count` results, each from the entries of the flat `operands` that `runs` assigns to it."""
-    opcode, table = _fused(graph, opcode, np.stack(operands))
-    join, nothing = FOLDS[opcode]
-    empty = graph.constant(nothing)
-    kept = np.flatnonzero(np.all(_unsigned(table) != empty, axis=0))
-    kept = kept[np.argsort(runs[kept], kind="stable")]
-    table, runs = table[:, kept], runs[kept]
-    lengths = np.bincount(runs, minlength=count)
-    result = np.full(count, empty)
-
-    alone = lengths[runs] == 1
-    if alone.any():
-        term = {"dot": "multiply", "norm": "magnitude"}.get(opcode)
-        terms = table[:, alone]
-        result[lengths == 1] = apply(graph, term, *terms) if term else terms[0]
-    if not alone.all():
-        table, edges = table[:, ~alone], np.append(0, np.cumsum(lengths[lengths > 1]))
-        if table.max() < CONSTANTS:
-            result[lengths > 1] = _of_constants(graph, opcode, join, table, edges)
-        else:
-            result[lengths > 1] = graph.compute(opcode, list(table), edges.size - 1, edges)
-    return result
-
-
-def _of_constants(graph: Graph, opcode: str, join: str, table: Cells, edges: np.ndarray) -> Cells:
-    rule, bits = MAPS[join], graph.bits[table]
-    assert isinstance(rule.evaluate, np.ufunc)
-    with np.errstate(all="ignore"):
-        terms = bits[0] if rule.on_integers else bits.view(graph.dtype).prod(axis=0)
-        terms = np.abs(terms) if opcode == "norm" else terms
-        return graph.constant(rule.evaluate.reduceat(terms, edges[:-1]))
-
-
-def _fused(graph: Graph, opcode: str, table: Cells) -> tuple[str, Cells]:
-    """Let a sum of products, or a maximum of magnitudes, read the operands of those."""
-    cells = table[0]
-    if opcode == "sum":
-        made, factors = graph.made_by("multiply", cells)
-        if made.any():
-            return "dot", np.where(made, factors[:2], [cells, np.full_like(cells, ONE)])
-    if opcode == "largest":
-        made, signed = graph.made_by("magnitude", cells)
-        others = cells[~made]
-        if made.any() and np.all(others < CONSTANTS) and np.all(graph.bits[others] >= 0):
-            return "norm", np.where(made, signed[:1], cells)
-    return opcode, table
+    return divisor.only is not None or (graph.is_steady(divisor) and not graph.is_steady(dividend))

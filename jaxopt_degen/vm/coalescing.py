@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxopt_degen.vm.cells import SHIFT, Cells
 from jaxopt_degen.vm.graph import Graph, Node
-from jaxopt_degen.vm.opcodes import Cells
 from jaxopt_degen.vm.schedule import Group, Mark, Timeline
 
 
@@ -20,27 +20,34 @@ def coalesce(
 ) -> tuple[list[Group | Mark], list[Cells]]:
     """The steps without those copies, and the outputs. The nodes are changed in place."""
     hosts = _hosts(graph, steps, outputs)
-    cells = np.arange(graph.end)
-    for variable, host in hosts.items():
-        cells[variable.cells] = host.cells
+    moves = {old.number: (new.number - old.number) << SHIFT for old, new in hosts.items()}
+    by_number = np.zeros(len(graph.nodes), np.int64)
+    by_number[list(moves)] = list(moves.values())
+
+    def moved(cells: Cells) -> Cells:
+        if moves.keys().isdisjoint(cells.owners):
+            return cells
+        if cells.runs is None:
+            return Cells(cells.shape, cells.size, None, cells.flat + by_number[cells.flat >> SHIFT])
+        return Cells.of_runs((a + moves.get(a >> SHIFT, 0), step, n) for a, step, n in cells.runs)
 
     def is_kept(node: Node) -> bool:
         if not hosts.keys().isdisjoint(node.sources):
-            node.operands = [cells[operand] for operand in node.operands]
+            node.operands = list(map(moved, node.operands))
             node.sources = graph.sources(node.operands)
         if isinstance(node.detail, Node):
             node.detail = hosts.get(node.detail, node.detail)
-            return not np.array_equal(node.operands[1], node.operands[2])
+            return node.operands[1].key != node.operands[2].key
         return node not in hosts
 
     kept: list[Group | Mark] = []
     for step in steps:
         if isinstance(step, Mark):
-            step.region.guard = cells[step.region.guard]
+            step.region.guard = moved(step.region.guard)
             kept.append(step)
         elif group := list(filter(is_kept, step)):
             kept.append(group)
-    return kept, [cells[output] for output in outputs]
+    return kept, list(map(moved, outputs))
 
 
 def _hosts(
@@ -71,9 +78,9 @@ def _hosts(
         if loop is None or loop not in time.loops[born] or time.born[tenant] > loop[0]:
             return False
         reads = (time.span(read, loop[0])[1] for read in time.reads[tenant] if read < k)
-        handed_back = last(variable) == k and np.array_equal(value, variable.cells)
+        handed_back = last(variable) == k and value.key == variable.cells.key
         return (
-            lanes[0] == write.region.guard[0]
+            lanes.only == write.region.guard.only
             and max(reads, default=0) < change < k
             and (handed_back or (last(variable) < k and tenant not in graph.sources([value])))
         )
@@ -82,7 +89,7 @@ def _hosts(
     tenants: dict[Node, list[Node]] = {}
     for variable in [node for node in time.born if node in writes and node.sources]:
         source = variable.sources[0]
-        if np.array_equal(variable.operands[0], source.cells):
+        if variable.operands[0].key == source.cells.key:
             sharing = tenants.setdefault(host := hosts.get(source, source), [host])
             if all(gives_way(tenant, variable) for tenant in sharing):
                 hosts[variable] = host

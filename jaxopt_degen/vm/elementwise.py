@@ -6,9 +6,18 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxopt_degen.vm import integers
 from jaxopt_degen.vm.algebra import apply
-from jaxopt_degen.vm.graph import CONSTANTS, Graph
-from jaxopt_degen.vm.opcodes import FUNCTIONS, ONE, TRUE, WRITTEN_ZERO, ZERO, Cells, Declined
+from jaxopt_degen.vm.cells import SHIFT, Cells, joined
+from jaxopt_degen.vm.graph import ALL_LANES, Graph
+from jaxopt_degen.vm.opcodes import FUNCTIONS, ONE, TRUE, WRITTEN_ZERO, ZERO, Declined
+
+_ON_BITS = {"and": "both", "or": "either", "xor": "differ", "eq": "equal_integers"}
+_ON_INTEGERS = _ON_BITS | {
+    "add": "add_integers",
+    "sub": "subtract_integers",
+    "mul": "multiply_integers",
+}
 
 # By the kind of the first operand's dtype.
 _OPCODES = {
@@ -16,25 +25,22 @@ _OPCODES = {
     | {"add_any": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "rem": "fmod"}
     | {"neg": "negate", "abs": "magnitude", "sqrt": "root", "max": "maximum", "min": "minimum"}
     | {"lt": "less", "le": "at_most", "eq": "equal"},
-    "i": {"add": "add_integers", "sub": "subtract_integers", "mul": "multiply_integers"}
-    | {"div": "quotient", "rem": "remainder", "lt": "less_integers", "eq": "equal_integers"}
-    | {"and": "both", "or": "either", "xor": "differ"},
-    "b": {"and": "both", "or": "either", "xor": "differ", "ne": "differ", "eq": "equal_integers"}
-    | {"min": "both", "max": "either"},
+    "i": _ON_INTEGERS | {"div": "quotient", "lt": "less_integers", "max": "maximum_integers"},
+    "u": _ON_INTEGERS | {"div": "quotient_unsigned"},
+    "b": _ON_BITS | {"ne": "differ", "min": "both", "max": "either"},
 }
 
-_SHIFTS = {"shift_left": "shift_left", "shift_right_arithmetic": "shift_right"}
+_SHIFTS = ("shift_left", "shift_right_arithmetic", "shift_right_logical")
+_UNCHANGED = ("copy", "stop_gradient", "reshard", "pvary", "name")
 
 _COMPOSED_NAMES = """
     ge gt ne not is_finite square rsqrt logistic integer_pow pow sign round clamp select_n
-    convert_element_type bitcast_convert_type copy stop_gradient reshard pvary name
+    convert_element_type bitcast_convert_type
 """
-NAMES = frozenset(_COMPOSED_NAMES.split()).union(_SHIFTS, *_OPCODES.values())
+NAMES = frozenset(_COMPOSED_NAMES.split()).union(_SHIFTS, _UNCHANGED, *_OPCODES.values())
 
-_OVERFLOWING_NAMES = (
-    "add sub neg mul square integer_pow reduce_sum cumsum cumprod convert_element_type"
-)
-OVERFLOWING = frozenset(_OVERFLOWING_NAMES.split())
+# Their results are among their operands, or as short, so they neither round nor overflow.
+_EXACT = frozenset({"max", "min", "clamp", "sign", "and", "or", "xor", "rem", "floor", "ceil"})
 
 
 def translate(graph: Graph, equation: JaxprEqn, operands: list[Cells]) -> Cells:
@@ -42,53 +48,50 @@ def translate(graph: Graph, equation: JaxprEqn, operands: list[Cells]) -> Cells:
     name, params = equation.primitive.name, equation.params
     source: Any = equation.invars[0].aval
     result: Any = equation.outvars[0].aval
-    first, kind = operands[0], source.dtype.kind
-    if params.get("out_dtype") is not None and result.dtype != source.dtype:
+    first, old, new = operands[0], source.dtype, result.dtype
+    if name == "select_n":
+        return _select(graph, old.kind, first, operands[1:])
+    if name == "convert_element_type":
+        return _convert(graph, first, old, new)
+    if name in _UNCHANGED:
+        return first
+    if params.get("out_dtype") is not None and new != old:
         raise Declined(f"{name} changes the type of its operands")
-    match name:
-        case "copy" | "stop_gradient" | "reshard" | "pvary" | "name":
-            return first
-        case "select_n":
-            return _select(graph, kind, first, operands[1:])
-        case "convert_element_type":
-            return _convert(graph, first, source.dtype, result)
-        case "pow":
-            exponent: Any = equation.invars[1].aval
-            operands = [first, _convert(graph, operands[1], exponent.dtype, result)]
-    if name == "bitcast_convert_type" or name in _SHIFTS:
-        if not source.dtype.itemsize == result.dtype.itemsize == graph.dtype.itemsize:
-            raise Declined(f"{name} is applied to {source.dtype}")
-        return first if len(operands) == 1 else _shift(graph, _SHIFTS[name], *operands)
-    chooses = result.dtype == bool or name in ("max", "min")  # So it adds no roundoff.
-    if not (chooses and source.weak_type and source.dtype == np.float64):
-        check_precision(graph, source)
-    if name in ("mul", "div") and kind == "f":
+    if name == "bitcast_convert_type":
+        if not old.itemsize == new.itemsize == graph.dtype.itemsize:
+            raise Declined(f"it takes the bits of {old}")
+        return first
+    exact = new.kind == "b" or name in _EXACT
+    if old.itemsize > graph.dtype.itemsize and not (
+        exact and (source.weak_type or old.kind == "i")
+    ):
+        check_precision(graph, old, joined(operands))
+    if name in _SHIFTS:
+        return integers.shifted(graph, name, first, operands[1], old)
+    if name == "pow":
+        exponent: Any = equation.invars[1].aval
+        operands = [first, _convert(graph, operands[1], exponent.dtype, new)]
+    if old.kind == "f" and name in ("mul", "div"):
         operands = list(map(_as_written, equation.invars, operands))
         if name == "mul" and (masked := _masked(graph, *operands)) is not None:
             return masked
-    return arithmetic(graph, name, kind, params, *operands)
+    found = arithmetic(graph, name, old.kind, params, *operands)
+    return found if exact else fitted(graph, found, new)
 
 
-def wrapped(graph: Graph, equation: JaxprEqn, cells: Cells) -> Cells:
-    """The result of a primitive in `OVERFLOWING`, for integers that are not as wide as a cell."""
-    name = equation.primitive.name
-    source: Any = equation.invars[0].aval
-    result: Any = equation.outvars[0].aval
-    spare = 8 * (graph.dtype.itemsize - result.dtype.itemsize)
-    if result.dtype.kind != "i" or source.dtype == bool:
+def fitted(graph: Graph, cells: Cells, dtype: np.dtype) -> Cells:
+    """A result as a type holds it that may be narrower than the cells."""
+    if dtype.itemsize >= graph.dtype.itemsize or dtype.kind == "b":
         return cells
-    if spare < 0 and name != "convert_element_type" and np.any(cells >= CONSTANTS):
-        raise Declined(f"it computes in {result.dtype} as well as in {graph.dtype}")
-    if spare <= 0 or (name == "convert_element_type" and source.dtype == result.dtype):
-        return cells
-    places = graph.constant(spare)
-    return apply(graph, "shift_right", apply(graph, "shift_left", cells, places), places)
+    if dtype.kind == "f":
+        return apply(graph, "to_single", cells)
+    return integers.wrapped(graph, cells, dtype)
 
 
-def check_precision(graph: Graph, aval: Any) -> None:
-    """Refuse arithmetic that asks for another precision than the program's."""
-    if aval.dtype.kind == "f" and aval.dtype != graph.dtype:
-        raise Declined(f"it computes in {aval.dtype} as well as in {graph.dtype}")
+def check_precision(graph: Graph, dtype: np.dtype, operands: Cells) -> None:
+    """Refuse arithmetic that is wider than the cells, other than on known integers."""
+    if dtype.itemsize > graph.dtype.itemsize and (dtype.kind == "f" or not operands.is_constant):
+        raise Declined(f"it computes in {dtype} as well as in {graph.dtype}")
 
 
 def arithmetic(graph: Graph, name: str, kind: str, params: dict[str, Any], *args: Cells) -> Cells:
@@ -110,18 +113,25 @@ def arithmetic(graph: Graph, name: str, kind: str, params: dict[str, Any], *args
         case "ge", _:
             return like("le", args[1], a)
         case "not", _:
-            return op("differ", a, np.array(TRUE))
+            return op("differ", a, ALL_LANES)
         case "ne", _:
             return like("not", like("eq", *args))
-        case "le", "i":
+        case "lt", "u":
+            widest = np.dtype(f"u{graph.dtype.itemsize}")
+            return op("less_integers", *(integers.ordered(graph, b, widest) for b in args))
+        case "lt", "b":
+            return op("less_integers", args[1], a)
+        case "le", _:
             return like("not", like("gt", *args))
-        case "min", "i":
+        case "min", _:
             return op("select", like("lt", *args), *args)
-        case "max", "i":
+        case "max", _:
             return op("select", like("gt", *args), *args)
-        case "neg", "i":
+        case "rem", _:
+            return like("sub", a, like("mul", like("div", *args), args[1]))
+        case "neg", _:
             return like("sub", number(0), a)
-        case "abs", "i":
+        case "abs", _:
             return like("max", a, like("neg", a))
         case "clamp", _:
             return like("min", like("max", args[1], a), args[2])
@@ -140,32 +150,46 @@ def arithmetic(graph: Graph, name: str, kind: str, params: dict[str, Any], *args
             return like("div", number(1), like("sqrt", a))
         case "logistic", "f":
             return like("div", number(1), like("add", number(1), like("exp", like("neg", a))))
-        case "round", "f" if params["rounding_method"].name == "TO_NEAREST_EVEN":
-            # From this size on every number is whole, so adding it rounds.
+        case "round", "f":
+            # From this size on every number is whole, so adding it rounds, with ties to even.
             whole, size = number(1 / np.finfo(graph.dtype).eps), like("abs", a)
             rounded = like("sub", like("add", size, whole), whole)
+            if params["rounding_method"].name != "TO_NEAREST_EVEN":
+                tie = like("eq", like("sub", size, rounded), number(0.5))
+                rounded = op("select", tie, like("add", rounded, number(1)), rounded)
             signed = op("either", rounded, op("differ", a, size))
             return op("select", like("lt", size, whole), signed, a)
     raise Declined(f"it has {name} of a kind that the machine lacks")
 
 
 def _as_written(atom: Any, cells: Cells) -> Cells:
-    return np.where(cells == ZERO, WRITTEN_ZERO, cells) if isinstance(atom, Literal) else cells
+    is_zero = cells.only == ZERO and isinstance(atom, Literal)
+    return Cells.one(WRITTEN_ZERO).spread(cells.shape) if is_zero else cells
 
 
 def _masked(graph: Graph, *factors: Cells) -> Cells | None:
     """A product with truths as a choice, which drops a NaN as XLA does, or None for any other."""
     for mask, other in (factors, factors[::-1]):
-        if mask.size and graph.nodes[graph.owners[mask.max()]].opcode == "both":
-            made, (truths, ones, _) = graph.made_by("both", mask.ravel())
-            truths = np.where(mask.ravel() == ONE, TRUE, truths)
-            if np.all(np.where(made, ones == ONE, np.isin(mask.ravel(), (ZERO, ONE)))):
-                return apply(graph, "select", truths.reshape(mask.shape), other, np.array(ZERO))
+        if not mask.size or graph.nodes[mask.owners[-1]].opcode != "both":
+            continue
+        table, truths = mask.flat, np.where(mask.flat == ONE, TRUE, mask.flat)
+        for owner in mask.owners:
+            own = table >> SHIFT == owner
+            if not owner:
+                if not np.isin(table[own], (ZERO, ONE)).all():
+                    break
+            elif (made := graph.operands_of("both", Cells.of(table[own]))) and made[1].only == ONE:
+                truths[own] = made[0].flat
+            else:
+                break
+        else:
+            chosen = Cells.of(truths).reshape(mask.shape)
+            return apply(graph, "select", chosen, other, Cells.one(ZERO))
     return None
 
 
 def _select(graph: Graph, kind: str, which: Cells, cases: list[Cells]) -> Cells:
-    result = np.broadcast_to(cases[0], cases[-1].shape)
+    result = cases[0]
     for number, case in enumerate(cases[1:], 1):
         chosen = (
             which if kind == "b" else apply(graph, "equal_integers", which, graph.constant(number))
@@ -174,36 +198,25 @@ def _select(graph: Graph, kind: str, which: Cells, cases: list[Cells]) -> Cells:
     return result
 
 
-def _convert(graph: Graph, cells: Cells, old: np.dtype, result: Any) -> Cells:
-    new = result.dtype
-    if new.kind == "f" and new.itemsize < graph.dtype.itemsize and old != new:
-        raise Declined(f"it rounds to {new}")
-    if old.kind == new.kind:
+def _convert(graph: Graph, cells: Cells, old: np.dtype, new: np.dtype) -> Cells:
+    if old == new:
         return cells
-    if old.kind == "b":
-        return apply(graph, "both", cells, np.array(ONE) if new.kind == "f" else graph.constant(1))
     if new.kind == "b":
-        return arithmetic(graph, "ne", old.kind, {}, cells, np.array(ZERO))
-    if new.kind == "i":
-        values = graph.bits[cells[cells < CONSTANTS]].view(graph.dtype)
-        if not np.all(np.abs(values) < 2**31):
-            raise Declined("an integer is too large")
-    return apply(graph, "to_float" if new.kind == "f" else "to_integer", cells)
-
-
-def _shift(graph: Graph, opcode: str, cells: Cells, places: Cells) -> Cells:
-    within = range(8 * graph.dtype.itemsize)
-    if np.any(places >= CONSTANTS) or not np.isin(graph.bits[places], within).all():
-        raise Declined("it shifts by an amount that is unknown or too large")
-    return apply(graph, opcode, cells, places)
+        return arithmetic(graph, "ne", old.kind, {}, cells, Cells.one(ZERO))
+    if old.kind == "f" and new.kind == "f":
+        return fitted(graph, cells, new)
+    result = integers.converted(graph, cells, old, new)
+    return fitted(graph, result, new) if new.kind == "f" and old.kind != "b" else result
 
 
 def _power(graph: Graph, kind: str, base: Cells, exponent: int) -> Cells:
-    one = np.full(base.shape, graph.constant(1.0 if kind == "f" else 1))
-    if exponent < 0:
+    if exponent == 1:
+        return base
+    if exponent < 1:
+        one = graph.constant(1.0 if kind == "f" else 1).spread(base.shape)
+        if not exponent:
+            return one
         return arithmetic(graph, "div", kind, {}, one, _power(graph, kind, base, -exponent))
-    if exponent < 2:
-        return base if exponent else one
     half = _power(graph, kind, base, exponent // 2)
     even = arithmetic(graph, "mul", kind, {}, half, half)
     return arithmetic(graph, "mul", kind, {}, even, base) if exponent % 2 else even

@@ -98,18 +98,6 @@ def _sorts_no_later(a: Array, b: Array) -> Array:
     return lax.bitwise_or(lax.le(a, b), lax.ne(b, b))
 
 
-def _round(x: Array, *, rounding_method: lax.RoundingMethod) -> Array:
-    size, half = lax.abs(x), x.dtype.type(0.5)
-    whole = lax.floor(size)
-    fraction = lax.sub(size, whole)  # Exact, whereas adding a half would round.
-    up = lax.ge(fraction, half)
-    if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
-        halved = lax.mul(whole, half)
-        odd = lax.ne(halved, lax.floor(halved))
-        up = lax.select(odd, up, lax.gt(fraction, half))
-    return lax.mul(lax.sign(x), lax.add(whole, lax.convert_element_type(up, x.dtype)))
-
-
 def _reaches(length: int) -> list[int]:
     """Joining each entry with the one this far back, in turn, joins it with all before it."""
     return [2**k for k in range((length - 1).bit_length())]
@@ -274,7 +262,6 @@ _RULES: dict[str, Callable[..., Any]] = _FACTORIZATIONS | {
     "le_to": _sorts_no_later,
     "lt_to": lambda a, b: lax.bitwise_not(_sorts_no_later(b, a)),
     "eq_to": lambda a, b: lax.bitwise_and(_sorts_no_later(a, b), _sorts_no_later(b, a)),
-    "round": _round,
     "cumlogsumexp": _cumlogsumexp,
     "optimization_barrier": lambda *operands: operands,
     "reduce_window_sum": _window_sum,

@@ -14,13 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_degen.vm.opcodes import OPERANDS, TRUE, WRITTEN_ZERO, Cells, Declined
+from jaxopt_degen.vm.cells import CONSTANTS, SHIFT, Cells, joined
+from jaxopt_degen.vm.constants import Constants
+from jaxopt_degen.vm.opcodes import TRUE
 
-# Cells below this number hold constants.
-CONSTANTS = 2**19
-
-# Before any is reused. `translation.screen` turns away nearly every program that would need more.
-_MOST_CELLS = 2**24
+ALL_LANES = Cells.one(TRUE)
 
 
 @dataclasses.dataclass(eq=False)
@@ -39,7 +37,7 @@ class Region:
         return [*(self.parent.path if self.parent else ()), self]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Job:
     """A piece of linear algebra, with its index arrays and the sizes of its results."""
 
@@ -48,134 +46,126 @@ class Job:
     sizes: Sequence[int]
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(eq=False, slots=True)
 class Node:
-    """An instruction, which defines `size` cells from `first` on.
+    """An instruction, which defines `cells`.
 
     Attributes:
         sources: The nodes that define the cells of its operands.
         region: The outermost one throughout which its cells keep their values.
-        detail: The edges of a fold's runs, a `Job`, or the variable that is assigned to.
+        detail: The edges of a fold's runs, a `Job`, a routine, or the variable that is assigned to.
     """
 
     opcode: str
     operands: Sequence[Cells]
     sources: list[Node]
     region: Region
-    first: int
+    number: int
     size: int
+    cells: Cells
     detail: Any = None
-
-    @property
-    def cells(self) -> Cells:
-        return np.arange(self.first, self.first + self.size)
 
 
 class Graph:
-    """The program so far, for numbers of `dtype`."""
+    """The program so far, for numbers of `dtype`.
+
+    Attributes:
+        made: What is built only once, such as jobs and routines, by what it is built from.
+        in_function: Whether one of the user's functions is being translated.
+    """
 
     def __init__(self, dtype: np.dtype) -> None:
-        self.dtype, self.integer = dtype, np.dtype(f"int{8 * dtype.itemsize}")
-        self.root = Region(None, np.array([TRUE]), False, 0)
-        self.nodes = [Node("constants", (), [], self.root, 0, 0)]
-        self.end = CONSTANTS
-        # These are large, and the system maps only the pages that are touched.
-        self.bits = np.zeros(CONSTANTS, self.integer)
-        self.owners = np.zeros(_MOST_CELLS, np.int32)
+        self.dtype, self.constant = dtype, Constants(dtype)
+        self.root = Region(None, ALL_LANES, False, 0)
+        self.nodes = [Node("constants", (), [], self.root, 0, 0, Cells.run(0, 0, 0))]
+        self.made: dict[Hashable, Any] = {}
+        self.in_function = False
         self._open = [self.root]
-        self._made: dict[Hashable, Node] = {}
-        self._constants: dict[int | None, int] = {}
-        for value in (0.0, 1.0, True, -0.0):  # In the order of their cells.
-            self.constant(value)
-        self._constants[None] = WRITTEN_ZERO
-
-    def constant(self, value: Any) -> Cells:
-        """The cells that hold these numbers, integers or truths."""
-        array, known = np.asarray(value), self._constants
-        if array.dtype.kind == "f":
-            bits = array.astype(self.dtype).view(self.integer)
-        else:
-            bits = (
-                -array.astype(self.integer) if array.dtype == bool else array.astype(self.integer)
-            )
-            if array.dtype.itemsize > self.integer.itemsize and np.any(bits != array):
-                raise Declined("an integer is too large")
-        numbers = [known.setdefault(entry, len(known)) for entry in bits.ravel().tolist()]
-        if len(known) >= CONSTANTS:
-            raise Declined("it has too many constants")
-        cells = np.array(numbers, np.int64).reshape(array.shape)
-        self.bits[cells] = bits
-        return cells
+        self._computed: dict[Hashable, Node] = {}
 
     def sources(self, operands: Sequence[Cells]) -> list[Node]:
         """The nodes that define these cells."""
-        numbers = set().union(*(self.owners[cells].tolist() for cells in operands))
-        return [self.nodes[number] for number in sorted(numbers) if number]
+        numbers = {number: None for cells in operands for number in cells.owners}
+        return [self.nodes[number] for number in numbers if number]
 
-    def made_by(self, opcode: str, cells: Cells) -> tuple[np.ndarray, Cells]:
-        """Which of these flat cells are results of the map `opcode`, and its operands for each."""
-        made, table = np.zeros(cells.size, bool), np.zeros((OPERANDS, cells.size), np.int64)
-        for node in self.sources([cells]):
-            if node.opcode == opcode:
-                own = (cells >= node.first) & (cells < node.first + node.size)
-                operands = np.asarray(node.operands)[:, cells[own] - node.first]
-                table[: len(operands), own] = operands
-                made |= own
-        return made, table
+    def operands_of(self, opcode: str, cells: Cells) -> list[Cells] | None:
+        """The flat operands that gave these cells, if all are results of the map `opcode`."""
+        if not cells.size or any(self.nodes[k].opcode != opcode for k in cells.owners):
+            return None
+        if cells.runs is None:
+            node, *others = self.sources([cells])
+            return None if others else [a.take(cells.flat % CONSTANTS) for a in node.operands]
+        parts = []
+        for first, step, count in cells.runs:
+            start, operands = first % CONSTANTS, self.nodes[first >> SHIFT].operands
+            parts.append([a.part(start, start + (count if step else 1)) for a in operands])
+            parts[-1] = [a.spread((count,)) for a in parts[-1]]
+        return parts[0] if len(parts) == 1 else list(map(joined, zip(*parts, strict=True)))
 
     def is_steady(self, cells: Cells) -> bool:
         """Whether these cells are the same in all turns of some loop that is being built."""
-        return self._outermost(self.sources([cells.ravel()])) is not self._open[-1]
+        return self._outermost(self.sources([cells])) is not self._open[-1]
 
     def compute(
         self, opcode: str, operands: Sequence[Cells], size: int, detail: Any = None
     ) -> Cells:
-        """The cells of an instruction that depends on nothing but its flat `operands`."""
-        described = detail.tobytes() if isinstance(detail, np.ndarray) else id(detail)
-        key = opcode, described, *(cells.tobytes() for cells in operands)
-        node = self._made.get(key)
+        """The flat cells of an instruction that depends on nothing but its `operands`."""
+        described = detail.tobytes() if isinstance(detail, np.ndarray) else detail
+        key = opcode, described, *[cells.key for cells in operands]
+        node = self._computed.get(key)
         if node is None or node.region not in self._open:
             sources = self.sources(operands)
             region = self._outermost(sources)
-            node = self._made[key] = self._add(opcode, operands, sources, region, size, detail)
+            node = self._computed[key] = self._add(opcode, operands, sources, region, size, detail)
         return node.cells
+
+    def here(self, opcode: str, operands: Sequence[Cells], size: int, detail: Any = None) -> Node:
+        """An instruction that leaves no loop, and is shared with no other."""
+        return self._add(opcode, operands, self.sources(operands), self._open[-1], size, detail)
 
     def contiguous(self, cells: Cells) -> Cells:
         """Consecutive cells with these values."""
-        cells = cells.ravel()
-        return cells if np.all(np.diff(cells) == 1) else self.compute("copy", [cells], cells.size)
-
-    def input(self, size: int) -> Node:
-        """Cells that are filled before the program runs."""
-        return self._add("input", (), [], self.root, size, None)
+        return cells if cells.is_consecutive else self.compute("copy", [cells], cells.size)
 
     def variable(self, start: Cells, outside: bool = False) -> Node:
         """Cells that `assign` may change. They may begin `outside` the region being built."""
-        operands, region = [start.ravel()], self._open[-1 - outside]
-        return self._add("copy", operands, self.sources(operands), region, start.size, None)
+        region = self._open[-1 - outside]
+        return self._add("copy", [start], self.sources([start]), region, start.size, None)
 
     def assign(self, variable: Node, lanes: Cells, value: Cells) -> None:
         """Change a variable in the lanes where `lanes` is true."""
-        operands = [np.full(variable.size, lanes.item()), value.ravel(), variable.cells]
-        self._add("select", operands, self.sources(operands), self._open[-1], 0, variable)
+        self.here("select", [lanes.spread((variable.size,)), value, variable.cells], 0, variable)
 
     @contextlib.contextmanager
-    def region(self, guard: Cells, carried: Sequence[Node] | None = None) -> Iterator[None]:
+    def region(self, guard: Cells, carried: Sequence[Node] | None = None) -> Iterator[Region]:
         """Build a branch, or a loop that changes the variables `carried`."""
         parent = self._open[-1]
-        region = Region(parent, guard.ravel(), carried is not None, parent.depth + 1)
+        region = Region(parent, guard, carried is not None, parent.depth + 1)
         for variable in carried or ():
             variable.region = region
         self._open.append(region)
-        yield
-        parent.steps.append(self._open.pop())
-        for variable in carried or ():
-            variable.region = parent
+        try:
+            yield region
+        finally:
+            parent.steps.append(self._open.pop())
+            for variable in carried or ():
+                variable.region = parent
+
+    @contextlib.contextmanager
+    def apart(self) -> Iterator[Region]:
+        """Build a routine, which shares nothing but constants with the rest."""
+        outer, self._open = self._open, [Region(None, ALL_LANES, False, 0)]
+        try:
+            yield self._open[0]
+        finally:
+            self._open = outer
 
     def _outermost(self, sources: list[Node]) -> Region:
-        deepest = max((source.region.depth for source in sources), default=0)
-        loops = (region for region in self._open[deepest + 1 :] if region.repeats)
-        return next((loop.parent for loop in loops), None) or self._open[-1]
+        deepest = max([source.region.depth for source in sources], default=0)
+        for region in self._open[deepest + 1 :]:
+            if region.repeats:
+                return self._open[region.depth - 1]
+        return self._open[-1]
 
     def _add(
         self,
@@ -186,12 +176,9 @@ class Graph:
         size: int,
         detail: Any,
     ) -> Node:
-        node = Node(opcode, operands, sources, region, self.end, size, detail)
-        # With a gap after each node, cells with consecutive numbers are neighbours in memory.
-        self.end += size + 1
-        if self.end > _MOST_CELLS:
-            raise Declined("it computes too many numbers")
-        self.owners[node.first : node.first + size] = len(self.nodes)
+        number = len(self.nodes)
+        cells = Cells.run(number << SHIFT, 1, size)
+        node = Node(opcode, operands, sources, region, number, size, cells, detail)
         self.nodes.append(node)
         region.steps.append(node)
         return node

@@ -2,12 +2,12 @@
 
 import collections
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxopt_degen.vm.graph import CONSTANTS, Graph, Node
-from jaxopt_degen.vm.opcodes import Cells
+from jaxopt_degen.vm.cells import CONSTANTS, Cells, Run
+from jaxopt_degen.vm.graph import Graph, Node
 from jaxopt_degen.vm.schedule import Group, Mark, Timeline, reads_in_step
 
 
@@ -15,15 +15,14 @@ from jaxopt_degen.vm.schedule import Group, Mark, Timeline, reads_in_step
 class Memory:
     """
     Attributes:
-        addresses: That of each cell.
-        constants: The bits with which memory begins.
-        passing: The nodes that no step outside their group reads. They hold one tile.
+        starts: The first address of each node, by its number.
+        end: The address after the last.
+        passing: The numbers of the nodes that only their own group reads. They hold one tile.
     """
 
-    addresses: np.ndarray
-    size: int
-    constants: np.ndarray
-    passing: set[Node]
+    starts: dict[int, int]
+    end: int
+    passing: set[int]
 
 
 def tile_length(size: int, tile: int) -> int:
@@ -32,67 +31,34 @@ def tile_length(size: int, tile: int) -> int:
 
 
 def allocate(
-    graph: Graph,
-    steps: Sequence[Group | Mark],
-    inputs: Sequence[Node],
-    outputs: Sequence[Cells],
-    tile: int,
+    graph: Graph, steps: Sequence[Group | Mark], outputs: Sequence[Cells], tile: int, end: int
 ) -> Memory:
-    read = [cells for step in steps for cells in _operands(step)]
-    everything = np.concatenate([[0], *outputs, *read])
-    constants = np.unique(everything[everything < CONSTANTS])
-    addresses = np.zeros(graph.end, np.int32)
-    addresses[constants] = np.arange(constants.size)
-    size = constants.size
+    """Places from `end` on."""
     # Tiles have their own places. A whole array is in use throughout its group, between tiles too.
-    free: dict[tuple[bool, int], list[int]] = collections.defaultdict(list)
-    passing: set[Node] = set()
+    free: dict[int, list[int]] = collections.defaultdict(list)
+    starts: dict[int, int] = {}
+    passing: set[int] = set()
 
-    def room(node: Node) -> tuple[bool, int]:
-        return (True, tile_length(node.size, tile)) if node in passing else (False, node.size)
+    def room(node: Node) -> int:
+        return -tile_length(node.size, tile) if node.number in passing else node.size
 
-    def claim(node: Node) -> None:
-        nonlocal size
-        length = room(node)[1]
-        if not free[room(node)]:
-            free[room(node)].append(size)
-            size += length
-        start = free[room(node)].pop()
-        addresses[node.first : node.first + node.size] = start + np.arange(node.size) % (
-            length or 1
-        )
-
-    def release(node: Node) -> None:
-        if node.size:
-            free[room(node)].append(addresses[node.first])
-
-    for node in inputs:
-        claim(node)
     for step, ending in zip(steps, _endings(graph, steps, outputs), strict=True):
-        group = (
-            [] if isinstance(step, Mark) else [n for n in step if n.size and n.opcode != "input"]
-        )
-        passing |= ending.keys() & group
+        group = [] if isinstance(step, Mark) else [node for node in step if node.size]
+        passing.update([node.number for node in group if node in ending])
         last_reader = {source: node for node in group for source in node.sources}
         for node in group:
-            done = [s for s in node.sources if s in ending and last_reader[s] is node]
             # A map can overwrite an operand that it reads in step, and is the last to read.
-            early = [
-                s for s in done if s in passing or (len(group) == 1 and reads_in_step(node, s))
-            ]
-            for source in early:
-                release(source)
-                del ending[source]
-            claim(node)
+            for source in [s for s in node.sources if s in ending and last_reader[s] is node]:
+                if source.number in passing or (len(group) == 1 and reads_in_step(node, source)):
+                    free[room(source)].append(starts[source.number])
+                    del ending[source]
+            if places := free[room(node)]:
+                starts[node.number] = places.pop()
+            else:
+                starts[node.number], end = end, end + abs(room(node))
         for node in ending:
-            release(node)
-    return Memory(addresses, size, graph.bits[constants], passing)
-
-
-def _operands(step: Group | Mark) -> list[Cells]:
-    if isinstance(step, Mark):
-        return [step.region.guard]
-    return [cells for node in step for cells in node.operands]
+            free[room(node)].append(starts[node.number])
+    return Memory(starts, end, passing)
 
 
 def _endings(
@@ -105,3 +71,19 @@ def _endings(
         if node not in results:
             endings[time.last(node)][node] = None
     return endings
+
+
+def constants_in(graph: Graph, arrays: Iterable[Cells]) -> np.ndarray:
+    """Which of the graph's constants these arrays read. Memory begins with those."""
+    read = np.zeros(graph.constant.count, bool)
+    read[0] = True
+    runs: set[Run] = set()
+    for cells in arrays:
+        if cells.runs is not None:
+            runs.update(cells.runs)
+        elif not cells.owners[0]:
+            read[cells.flat[cells.flat < CONSTANTS]] = True
+    for first, step, count in runs:
+        if first < CONSTANTS:
+            read[first : first + (count if step else 1)] = True
+    return read

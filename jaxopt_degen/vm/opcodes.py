@@ -6,9 +6,6 @@ from typing import Any
 
 import numpy as np
 
-Cells = np.ndarray
-"""The numbers of the cells that hold an array's entries, in its shape."""
-
 # The cells of the constants that identities are about. ZERO is also the integer 0, and false.
 ZERO, ONE, TRUE, NEGATIVE_ZERO = range(4)
 
@@ -43,7 +40,19 @@ class Map:
 
 
 def _quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return (a - np.fmod(a, b)) // b
+    return np.where(b == 0, -1, (a - np.fmod(a, b)) // b)
+
+
+def _quotient_unsigned(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    unsigned = np.dtype(f"u{a.dtype.itemsize}")
+    return np.where(b == 0, -1, (a.view(unsigned) // b.view(unsigned)).view(a.dtype))
+
+
+def _truncated(a: np.ndarray) -> np.ndarray:
+    """As in XLA, what is too large saturates and NaN is 0."""
+    limits = np.iinfo(f"i{a.dtype.itemsize}")
+    within = np.where(np.abs(a) < -float(limits.min), a, 0).astype(limits.dtype)
+    return np.select([a >= -float(limits.min), a <= limits.min], [limits.max, limits.min], within)
 
 
 MAPS = {
@@ -79,10 +88,11 @@ MAPS = {
     "pow": Map(np.power),
     "atan2": Map(np.arctan2),
     "fmod": Map(np.fmod),
-    # The machine has none of these three, so they serve for constants alone.
-    "to_integer": Map(lambda a: a.astype(int)),
+    "to_single": Map(lambda a: a.astype(np.float32)),
+    "to_integer": Map(_truncated),
+    "maximum_integers": Map(np.maximum, True),
     "quotient": Map(_quotient, True),
-    "remainder": Map(np.fmod, True),
+    "quotient_unsigned": Map(_quotient_unsigned, True),
 }
 
 # Functions of the C library that have the name of their primitive.
@@ -94,7 +104,7 @@ FUNCTIONS = tuple(_FUNCTION_NAMES.split())
 MAPS |= {name: Map(getattr(np, name, None)) for name in FUNCTIONS}
 
 # For each instruction that is applied to runs of entries: the map that joins two entries, and the
-# result for none.
+# result for none if there is one.
 FOLDS: dict[str, tuple[str, Any]] = {
     "sum": ("add", 0.0),
     "dot": ("add", 0.0),
@@ -105,4 +115,5 @@ FOLDS: dict[str, tuple[str, Any]] = {
     "all": ("both", True),
     "any": ("either", False),
     "sum_integers": ("add_integers", 0),
+    "largest_integer": ("maximum_integers", None),
 }

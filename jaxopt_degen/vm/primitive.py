@@ -18,7 +18,8 @@ from jax.interpreters import batching
 
 from jaxopt_degen.native import kernel
 from jaxopt_degen.trees import PyTree
-from jaxopt_degen.vm.assembly import Assembly, assemble
+from jaxopt_degen.vm import calling
+from jaxopt_degen.vm.assembly import assemble
 from jaxopt_degen.vm.opcodes import Declined
 
 _log = logging.getLogger("jaxopt_degen")
@@ -118,39 +119,15 @@ def _in_xla(
 
 
 def _on_cpu(*operands: Array, **params: Any) -> list[Array]:
-    function, count = params["function"], params["count"]
+    function, count, varies = params["function"], params["count"], params["varies"]
     if kernel.absence() or count == 0:
         return _in_xla(*operands, **params)
     try:
-        arrays = [_as_cells(operand, function.dtype) for operand in operands]
-        program = assemble(function.jaxpr, function.dtype, single=count in (None, 1))
+        program = assemble(function.jaxpr, function.dtype, None if count in (None, 1) else varies)
     except Declined as reason:
         _log.debug("XLA compiles this solve, because %s.", reason)
         return _in_xla(*operands, **params)
-    return _call(program, function.dtype, arrays, _results(**params), count or 1)
-
-
-def _as_cells(array: Array, dtype: np.dtype) -> Array:
-    """The entries as the machine holds them, all equally wide."""
-    if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in "fib":
-        raise Declined(f"it has {array.dtype} data")
-    if array.dtype.kind == "i" and array.dtype.itemsize > dtype.itemsize:
-        raise Declined(f"it has {array.dtype} data, and computes in {dtype}")
-    cells = array.astype(_cell_type(array.dtype, dtype))
-    return -cells if array.dtype == bool else cells
-
-
-def _cell_type(of: np.dtype, dtype: np.dtype) -> np.dtype:
-    return dtype if of.kind == "f" else np.dtype(f"int{8 * dtype.itemsize}")
-
-
-def _call(
-    program: Assembly, dtype: np.dtype, arrays: list[Array], results: list[Any], count: int
-) -> list[Array]:
-    shapes = [jax.ShapeDtypeStruct(r.shape, _cell_type(r.dtype, dtype)) for r in results]
-    operands = [program.header, program.code, program.tables, program.constants, *arrays]
-    cells = kernel.call(f"machine_{dtype}", shapes, operands, count)
-    return [array.astype(result.dtype) for array, result in zip(cells, results, strict=True)]
+    return calling.call(program, function.dtype, operands, varies, _results(**params), count or 1)
 
 
 def _eagerly(*operands: Array, **params: Any) -> list[Array]:

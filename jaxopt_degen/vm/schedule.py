@@ -10,8 +10,9 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from jaxopt_degen.vm.cells import Cells
 from jaxopt_degen.vm.graph import Graph, Node, Region
-from jaxopt_degen.vm.opcodes import MAPS, Cells
+from jaxopt_degen.vm.opcodes import MAPS
 
 # What a sum becomes if its first operand is a product, and if its second is.
 _WITH_PRODUCT = {
@@ -66,13 +67,14 @@ class Timeline:
         return self.span(self.reads[node][-1], self.born[node])[1]
 
 
-def schedule(graph: Graph, outputs: Sequence[Cells], tile: int) -> list[Group | Mark]:
+def schedule(graph: Graph, root: Region, outputs: Sequence[Cells], tile: int) -> list[Group | Mark]:
     """The steps that `outputs` depend on. Maps of up to `tile` entries stay alone."""
-    wanted = _wanted(graph, outputs)
-    wanted -= _fuse_products(graph, outputs, wanted)
-    homes = _homes(graph, outputs, wanted)
+    wanted = needed_for(graph, outputs)
+    nodes = [node for node in graph.nodes if node in wanted]
+    wanted -= _fuse_products(graph, outputs, nodes)
+    homes = _homes(graph, root, outputs, wanted)
     guests = collections.defaultdict(list)
-    for node in graph.nodes:
+    for node in nodes:
         if homes.get(node, node.region) is not node.region:
             guests[homes[node]].append(node)
 
@@ -91,17 +93,15 @@ def schedule(graph: Graph, outputs: Sequence[Cells], tile: int) -> list[Group | 
                 else:
                     yield from (Mark(step, True), *steps_of(step), Mark(step, False))
 
-    return list(steps_of(graph.root))
+    return list(steps_of(root))
 
 
 def reads_in_step(node: Node, source: Node) -> bool:
     """Whether each entry of a map reads no entry of `source` but the one in its own place."""
     if node.opcode not in MAPS or node.size != source.size:
         return False
-    own = source.cells
     return source.size == 1 or all(
-        (cells == own).all() or not ((cells >= own[0]) & (cells <= own[-1])).any()
-        for cells in node.operands
+        [a.runs == source.cells.runs or source.number not in a.owners for a in node.operands]
     )
 
 
@@ -110,7 +110,8 @@ def _is_pure(step: Node | Region) -> bool:
     return isinstance(step, Node) and not isinstance(step.detail, Node)
 
 
-def _wanted(graph: Graph, outputs: Sequence[Cells]) -> set[Node | Region]:
+def needed_for(graph: Graph, outputs: Sequence[Cells]) -> set[Node | Region]:
+    """The nodes and the regions that `outputs` depend on."""
     assignments = collections.defaultdict(list)
     for node in graph.nodes:
         if isinstance(node.detail, Node):
@@ -128,26 +129,20 @@ def _wanted(graph: Graph, outputs: Sequence[Cells]) -> set[Node | Region]:
     return wanted
 
 
-def _fuse_products(graph: Graph, outputs: Sequence[Cells], wanted: set[Node | Region]) -> set[Node]:
+def _fuse_products(graph: Graph, outputs: Sequence[Cells], nodes: list[Node]) -> set[Node]:
     """Let a sum compute a product that nothing else reads, and return those products."""
-    nodes = [node for node in graph.nodes if node in wanted]
     readers = collections.Counter(source for node in nodes for source in node.sources)
     readers.update(graph.sources(outputs))
     fused = set()
     for node in nodes:
         for k, opcode in enumerate(_WITH_PRODUCT.get(node.opcode, ())):
             own, other = node.operands[k], node.operands[1 - k]
-            product, *more = graph.sources([own]) or [node]
-            alone = readers[product] == 1 and product not in graph.sources([other])
-            nearby = product.region is node.region and product.size <= node.size
-            if (
-                product.opcode == "multiply"
-                and alone
-                and nearby
-                and not more
-                and own.min() >= product.first
-            ):
-                factors = [cells[own - product.first] for cells in product.operands]
+            product = graph.nodes[own.owners[0]]
+            if product.opcode != "multiply" or len(own.owners) > 1:
+                continue
+            alone = readers[product] == 1 and product.number not in other.owners
+            if alone and product.region is node.region and product.size <= node.size:
+                factors = graph.operands_of("multiply", own) or ()
                 node.opcode, node.operands = opcode, [*factors, other]
                 node.sources = graph.sources(node.operands)
                 fused.add(product)
@@ -155,11 +150,13 @@ def _fuse_products(graph: Graph, outputs: Sequence[Cells], wanted: set[Node | Re
     return fused
 
 
-def _homes(graph: Graph, outputs: Sequence[Cells], wanted: set[Node | Region]) -> dict[Any, Region]:
+def _homes(
+    graph: Graph, root: Region, outputs: Sequence[Cells], wanted: set[Node | Region]
+) -> dict[Any, Region]:
     """Where each node runs: within the branch that alone reads it, but in no further loop."""
     readers: dict[Node, set[Region]] = collections.defaultdict(set)
     for source in graph.sources(outputs):
-        readers[source].add(graph.root)
+        readers[source].add(root)
     for region in wanted:
         if isinstance(region, Region) and region.parent is not None:
             for source in graph.sources([region.guard]):
@@ -169,7 +166,7 @@ def _homes(graph: Graph, outputs: Sequence[Cells], wanted: set[Node | Region]) -
         if node not in wanted:
             continue
         home = node.region
-        if node.sources and _is_pure(node):
+        if node.sources and home not in readers[node] and _is_pure(node):
             paths = (reader.path[home.depth + 1 :] for reader in readers[node])
             for first, *others in zip(*paths, strict=False):
                 if first.repeats or any(other is not first for other in others):
@@ -183,6 +180,8 @@ def _homes(graph: Graph, outputs: Sequence[Cells], wanted: set[Node | Region]) -
 
 def _grouped(nodes: list[Node], tile: int) -> list[Group]:
     """Working backwards, put each long map as late as it can be: beside the ones that read it."""
+    if all([node.size <= tile for node in nodes]):
+        return [[node] for node in nodes]
     readers = collections.Counter(source for node in nodes for source in node.sources)
     left = set(nodes)
     ready: dict[int, list[Node]] = collections.defaultdict(list)

@@ -9,42 +9,37 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.experimental import sparse
-from jax.extend.core import ClosedJaxpr, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
 from jaxopt_degen import vm
+from jaxopt_degen.native import kernel
 from jaxopt_degen.runtime.tracing.equations import bind, called, interpret, needed
 from jaxopt_degen.vm.expansions import NAMES, expansion
 from jaxopt_degen.vm.opcodes import Declined
 
-MACHINE = vm.PRIMITIVES - NAMES | {"sort", "shift_right_logical"}
-
-
-def expanded(closed, *inputs):
-    """Evaluate a jaxpr with every primitive in `NAMES` replaced, at any depth."""
-
-    def nested(inner):
-        if isinstance(inner, ClosedJaxpr):
-            return jax.make_jaxpr(functools.partial(expanded, inner))(*inner.in_avals)
-        return tuple(map(nested, inner)) if type(inner) is tuple else inner
-
-    def results(equation, operands):
-        if equation.primitive.name in NAMES:
-            callee = expansion(equation)
-            wanted = [(each.aval.shape, each.aval.dtype) for each in equation.outvars]
-            assert [(aval.shape, aval.dtype) for aval in callee.out_avals] == wanted
-            return expanded(callee, *operands)
-        assert equation.primitive.name in MACHINE
-        if (callee := called(equation)) is not None:
-            return expanded(callee, *operands)
-        params = {name: nested(value) for name, value in equation.params.items()}
-        return bind(equation.replace(params=params), *operands)
-
-    return interpret(closed, inputs, lambda constant: constant, results)
-
 
 def with_expansions(function):
-    """`function`, whose results are a flat list, as the machine would evaluate it."""
-    return jax.jit(lambda *inputs: expanded(jax.make_jaxpr(function)(*inputs), *inputs))
+    """`function` in the machine, if there is one, and otherwise with each expansion evaluated."""
+
+    def expanded(*inputs):
+        def results(equation, operands):
+            name = equation.primitive.name
+            callee = expansion(equation) if name in NAMES else called(equation)
+            return bind(equation, *operands) if callee is None else evaluated(callee, operands)
+
+        def evaluated(closed, operands):
+            return interpret(closed, operands, lambda constant: constant, results)
+
+        return evaluated(jax.make_jaxpr(function)(*inputs), inputs)
+
+    def in_machine(*inputs):
+        # The first result sets the machine's precision.
+        lowered = jax.jit(functools.partial(vm.run, lambda *a: (jnp.zeros(()), function(*a))))
+        lowered = lowered.lower(*inputs)
+        assert "jaxopt_degen_machine" in lowered.as_text()
+        return lowered.compile()(*inputs)[1]
+
+    return jax.jit(expanded) if kernel.absence() else in_machine
 
 
 def check(function, *inputs):

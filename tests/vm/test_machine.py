@@ -18,7 +18,7 @@ from benchmarks.problems.sweeps import SWEEPS
 from jaxopt_degen import vm
 from jaxopt_degen.native import kernel
 from jaxopt_degen.trees import power_of_two
-from jaxopt_degen.vm import translation
+from jaxopt_degen.vm import screening
 from jaxopt_degen.vm.assembly import assemble
 
 pytestmark = pytest.mark.skipif(bool(kernel.absence()), reason="there is no kernel")
@@ -128,7 +128,64 @@ def derivatives(x, k):
     return jax.grad(energy)(x), jax.hessian(energy)(x)
 
 
-FUNCTIONS = elementary, piecewise, integers, reductions, indexing, control, long_chains, derivatives
+def number_types(x, k):
+    unsigned, small = k.astype(jnp.uint32), (50 * k).astype(jnp.int8)
+    odd = jnp.concatenate([40 * x, jnp.array(ODD, x.dtype) * (1 + 0 * x[0])])
+    return (
+        (k // 2, k % k[::-1], lax.div(k, k[::-1]), jnp.max(k), jnp.min(k.reshape(3, 4), 0), k @ k),
+        (unsigned // 3, unsigned % 5, unsigned > 4, jnp.max(unsigned), unsigned.astype(x.dtype)),
+        (x[unsigned], unsigned >> 3, k >> k, k << 5 * k, lax.shift_right_logical(k, k), ~unsigned),
+        (small * small, small.astype(jnp.uint8) + 200, small >> 1, k.at[k].add(k), k.at[1].add(2)),
+        (odd.astype(jnp.int32), odd.astype(jnp.int8), odd.astype(jnp.uint16), lax.round(odd / 2)),
+        (x.astype(jnp.float32) / 3 + 1e4).astype(x.dtype) - 1e4,
+    )
+
+
+def sorting(x, k):
+    odd = jnp.concatenate([x, jnp.array(ODD, x.dtype) * (1 + 0 * x[0])])
+    return (
+        (jnp.sort(odd), jnp.argsort(k), jnp.sort(x.reshape(3, 4), axis=0), jnp.sort(x > 0)),
+        (lax.sort((k // 3, x, k), num_keys=2), jnp.argmax(x), jnp.median(x)),
+    )
+
+
+def long_loops(x, k):
+    def step(state, row):
+        moved = jnp.tanh(state + 0.1 * row * state[::-1])
+        return moved, (moved[:2], moved[0] > 0)
+
+    def rollout(x):
+        return lax.scan(step, x, jnp.outer(jnp.linspace(0, 1, 900, dtype=x.dtype), x))
+
+    return (
+        rollout(x),
+        jax.grad(lambda x: jnp.mean(rollout(x)[1][0]))(x),
+        jax.vmap(lambda v: lax.while_loop(lambda v: v < 9, lambda v: v + 2, v))(3 * x),
+    )
+
+
+def products(x, k):
+    long = jnp.cos(jnp.tile(x, 4)[:45] * jnp.arange(45, dtype=x.dtype))
+    matrix = jnp.sin(jnp.outer(long, long[:37]))
+    return matrix @ long[:37], long @ matrix, matrix.T @ long, jnp.max(matrix), jnp.sum(matrix**2)
+
+
+@jax.jit
+def user_long(x, k):
+    for _ in range(60):
+        x = jnp.sin(x + x[::-1] / 2)
+    return x, jnp.ones(2, x.dtype), lax.while_loop(lambda v: v < 9, lambda v: v + 2, k[0])
+
+
+def routines(x, k):
+    first = user_long(x, k)
+    return first, lax.cond(x[0] > 0, lambda: user_long(first[0], k + 1), lambda: first)
+
+
+FUNCTIONS = (
+    *(elementary, piecewise, integers, number_types, reductions, products, sorting, indexing),
+    *(control, long_loops, long_chains, derivatives, routines),
+)
 
 
 def data(count, dtype=np.float64):
@@ -244,12 +301,8 @@ def test_nested_batches_may_share_data_and_close_over_tracers():
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x, k: jnp.sort(x),
-        lambda x, k: (x.astype(jnp.float32) / 3).astype(x.dtype),
-        lambda x, k: k // 2,
+        lambda x, k: jnp.abs(jnp.fft.fft(x)),
         lambda x, k: x.at[1].apply(lambda entry: entry),
-        lambda x, k: jax.vmap(lambda v: lax.while_loop(lambda v: v < 9, lambda v: v + 2, v))(x),
-        lambda x, k: x.astype(jnp.int32),
         lambda x, k: jnp.sum(jnp.outer(jnp.tile(x, 250), jnp.tile(x, 250))),
     ],
 )
@@ -258,6 +311,40 @@ def test_what_the_machine_lacks_is_left_to_xla(function):
     ran, found = runs_in_machine(jax.vmap(in_machine(function)), x, k)
     assert not ran
     assert_same(found, jax.jit(jax.vmap(function))(x, k))
+
+
+@jax.jit
+def user_spectrum(x, k, key):
+    # It would never end on what a lane holds that has not asked for it.
+    doubled = lax.while_loop(lambda v: v < 9, lambda v: 2 * v, x[0])
+    return jnp.abs(jnp.fft.fft(x)) / 4 + jax.random.normal(key, dtype=x.dtype), doubled, k > x
+
+
+@jax.jit
+def user_eigenvalue(x):
+    return jnp.linalg.eigvalsh(jnp.outer(x, x))[-1]
+
+
+@pytest.mark.parametrize(("count", "dtype"), [(1, np.float64), (5, np.float32), (150, np.float64)])
+def test_xla_runs_only_the_functions_that_the_machine_cannot(count, dtype):
+    def program(x, k, key):
+        def turn(state):
+            v = lax.cond(
+                state[1][0] > 0,
+                lambda: user_spectrum(state[1], k, key)[0],
+                lambda: state[1] / user_eigenvalue(state[1]) + 1,
+            )
+            return state[0] + 1, v - v[3]
+
+        last = lax.while_loop(lambda state: state[0] < k[0], turn, (0, x))[1]
+        return last, user_spectrum(jnp.abs(last) + 1, k, key)
+
+    with jax.enable_x64(dtype is np.float64):
+        (x, k), key = data(count, dtype), jax.random.key(0)
+        expected = jax.jit(lambda *batch: lax.map(lambda one: program(*one, key), batch))(x, k)
+        lowered = jax.jit(jax.vmap(lambda x, k: vm.run(program, x, k, key))).lower(x, k)
+        assert "jaxopt_degen_resume" in lowered.as_text()
+        assert_same(lowered.compile()(x, k), expected)
 
 
 def test_a_float32_problem_keeps_the_wider_numbers_in_its_functions():
@@ -292,7 +379,7 @@ def test_a_sweep_is_the_same_in_the_machine_and_in_a_pool(name, count, monkeypat
         return runs_in_machine(solve, SWEEPS[name].params(count))
 
     ran, ours = sweep()
-    monkeypatch.setattr(translation, "_MOST_WORK", 0)
+    monkeypatch.setattr(screening, "_MOST_WORK", 0)
     jax.clear_caches()
     ran_again, pooled = sweep()
     jax.clear_caches()
@@ -304,16 +391,18 @@ def test_a_sweep_is_the_same_in_the_machine_and_in_a_pool(name, count, monkeypat
 @functools.cache
 def assembled():
     def function(x, k):
-        return lax.cond(x[0] > 0, lambda: jnp.sum(x[k] * x[::-1]) * jnp.sin(x), lambda: x)
+        tiled = jnp.sum(jnp.cos(jnp.tile(x, 9) + 1))
+        return lax.cond(x[0] > 0, lambda: jnp.sum(x[k] * x[::-1]) * jnp.sin(x), lambda: x + tiled)
 
     x, k = data(1)
-    program = assemble(jax.make_jaxpr(function)(x[0], k[0]), x.dtype, single=False)
+    program = assemble(jax.make_jaxpr(function)(x[0], k[0]), x.dtype, (True, True))
 
     @jax.jit
     def call(header, code, tables):
         x, k = data(3)
         operands = header, code, tables, program.constants, x, k.astype(np.int64)
-        return kernel.call("machine_float64", [jax.ShapeDtypeStruct(x.shape, x.dtype)], operands, 3)
+        results = [jax.ShapeDtypeStruct(x.shape, x.dtype)]
+        return kernel.call("machine_float64", results, operands, 3, digest=np.int64(0))
 
     return program, call
 
