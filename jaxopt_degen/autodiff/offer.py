@@ -19,7 +19,7 @@ from jaxopt_degen.runtime.tracing.equations import needed
 from jaxopt_degen.runtime.tracing.program import CACHE_SIZE, Code, Program
 
 # These have every derivative, so a function that is made of them needs no trial.
-_ORDINARY = vm.PRIMITIVES - {"while", "custom_vjp_call"}
+_ORDINARY = vm.PRIMITIVES - {"while", "custom_vjp_call", "scatter-mul"}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,8 @@ through its runtime, and vectorizes few of them well. Here the jaxpr becomes a p
 kernel interprets for a vector of problems at a time, from the start of a solve to its end.
 """
 
-from jaxopt_degen.vm.primitive import run
+from jaxopt_degen.vm.opcodes import Declined
+from jaxopt_degen.vm.primitive import explain, run
 from jaxopt_degen.vm.screening import PRIMITIVES
 
-__all__ = ["PRIMITIVES", "run"]
+__all__ = ["PRIMITIVES", "Declined", "explain", "run"]

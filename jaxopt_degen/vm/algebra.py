@@ -1,5 +1,6 @@
 """Maps of cells. What constants decide is worked out here, run by run or entry by entry."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,14 +14,17 @@ _UNKNOWN = -1
 
 def apply(graph: Graph, opcode: str, *operands: Cells) -> Cells:
     """The result of a map, whose operands are broadcast together."""
-    shape = operands[0].shape
-    if any([cells.shape != shape for cells in operands]):
-        shapes = {cells.shape for cells in operands} - {()}
-        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-        operands = tuple([cells.spread(shape) for cells in operands])
-    # Most maps are of scalars that no constant decides, and need none of the work below.
-    if not shape and opcode != "select" and all([cells.owners[0] for cells in operands]):
-        return graph.compute(opcode, operands, 1).reshape(())
+    shape, size = operands[0].shape, operands[0].size
+    for cells in operands:
+        if cells.shape != shape and cells.shape:
+            shape = np.broadcast_shapes(shape, cells.shape) if shape else cells.shape
+            size = math.prod(shape)
+    operands = tuple([cells if cells.size == size else cells.spread(shape) for cells in operands])
+    # Most maps are of one run of each operand, and need little of the work below.
+    piece = [cells.runs[0] for cells in operands if cells.runs and len(cells.runs) == 1]
+    if len(piece) == len(operands) and (size == 1 or any([run[1] for run in piece])):
+        known = _known_run(graph, opcode, piece)
+        return (known or _computed(graph, opcode, operands)).reshape(shape)
     pieces = aligned(operands)
     if pieces is None:
         return _by_entries(graph, opcode, operands).reshape(shape)
@@ -51,15 +55,17 @@ def _known_run(graph: Graph, opcode: str, piece: list[Run]) -> Cells | None:
         if condition[0] == TRUE or if_true == if_false:
             return Cells.run(*if_true)
         return Cells.run(*if_false) if condition[0] == ZERO else None
-    rule, constant = MAPS[opcode], [run[0] < CONSTANTS for run in piece]
-    if rule.evaluate and all(constant):
+    if min(piece)[0] >= CONSTANTS:
+        return None
+    rule = MAPS[opcode]
+    if rule.evaluate and max(piece)[0] < CONSTANTS:
         if any([run[1] for run in piece]):
             return _evaluated(graph, opcode, [Cells.run(*run).flat for run in piece])
         key = opcode, *[run[0] for run in piece]
         if key not in graph.made:
             graph.made[key] = _evaluated(graph, opcode, [np.array(run[:1]) for run in piece])
         return graph.made[key].spread((piece[0][2],))
-    if len(piece) == 2 and any(constant):
+    if len(piece) == 2:
         zero = ZERO if rule.on_integers else NEGATIVE_ZERO
         for a, b in (piece, piece[::-1])[: 1 + rule.commutes]:
             if (ZERO if a[0] == zero else a[0]) == rule.absorbing:
@@ -125,8 +131,8 @@ def _evaluated(graph: Graph, opcode: str, tables: list[np.ndarray]) -> Cells:
 def _computed(graph: Graph, opcode: str, operands: Sequence[Cells]) -> Cells:
     size = operands[0].size
     if opcode == "divide" and size > 1 and _shares_divisor(graph, *operands):
-        inverse = apply(graph, "divide", Cells.one(ONE), operands[1])
-        return apply(graph, "multiply", operands[0], inverse).reshape((size,))
+        dividend, divisor = (cells.reshape((size,)) for cells in operands)
+        return apply(graph, "multiply", dividend, apply(graph, "divide", Cells.one(ONE), divisor))
     return graph.compute(opcode, operands, size)
 
 

@@ -39,13 +39,14 @@ class Cells:
     """
 
     __slots__ = ("_key", "_owners", "_table", "runs", "shape", "size")
+    _owners: tuple[int, ...] | None
 
     def __init__(
         self, shape: Shape, size: int, runs: tuple[Run, ...] | None, table: np.ndarray | None = None
     ) -> None:
         self.shape, self.size, self.runs, self._table = shape, size, runs, table
         self._key: Hashable = runs
-        self._owners: tuple[int, ...] | None = None
+        self._owners = (runs[0][0] >> SHIFT,) if runs and len(runs) == 1 else None
 
     @staticmethod
     def one(cell: int) -> Cells:
@@ -156,11 +157,11 @@ def joined(arrays: Sequence[Cells]) -> Cells:
 
 def aligned(arrays: Sequence[Cells]) -> list[list[Run]] | None:
     """Equally long arrays, cut wherever a run of any ends: for each piece, its run in each."""
-    left = []
-    for array in arrays:
-        if array.runs is None:
-            return None
-        left.append(list(array.runs[::-1]))
+    left = [list(array.runs[::-1]) for array in arrays if array.runs is not None]
+    if len(left) < len(arrays):
+        return None
+    if max(map(len, left)) == 1:
+        return [[runs[0] for runs in left]]
     pieces = []
     while left[0]:
         length, piece = min([runs[-1][2] for runs in left]), []

@@ -5,7 +5,6 @@ The choice is made when a program is lowered for a platform, so the way not take
 
 import dataclasses
 import functools
-import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,12 +16,11 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching
 
 from jaxopt_degen.native import kernel
+from jaxopt_degen.runtime.tracing.garbage import rarely_collecting
 from jaxopt_degen.trees import PyTree
 from jaxopt_degen.vm import calling
 from jaxopt_degen.vm.assembly import assemble
 from jaxopt_degen.vm.opcodes import Declined
-
-_log = logging.getLogger("jaxopt_degen")
 
 Batched = Callable[[int, PyTree, PyTree], PyTree]
 """From a count, which arguments have a leading axis of that length, and those, to the results."""
@@ -74,6 +72,19 @@ def run(function: Callable[..., PyTree], *args: PyTree, batched: Batched | None 
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def explain(function: Callable[..., PyTree], *args: PyTree, dtype: np.dtype) -> dict[str, str]:
+    """The user's functions that XLA would run for the machine, each with the reason.
+
+    Raises:
+        Declined: If XLA would run all of `function`.
+    """
+    closed = jax.make_jaxpr(function)(*args)
+    if closed.effects:
+        raise Declined("it prints, or has other effects")
+    pauses = assemble(closed, dtype, None).pauses
+    return {pause.function.name: pause.function.reason for pause in pauses}
+
+
 def _results(*_: Any, function: _Function, count: int | None, varies: Any) -> list[Any]:
     avals: list[Any] = function.jaxpr.out_avals
     batch = () if count is None else (count,)
@@ -123,9 +134,11 @@ def _on_cpu(*operands: Array, **params: Any) -> list[Array]:
     if kernel.absence() or count == 0:
         return _in_xla(*operands, **params)
     try:
-        program = assemble(function.jaxpr, function.dtype, None if count in (None, 1) else varies)
-    except Declined as reason:
-        _log.debug("XLA compiles this solve, because %s.", reason)
+        with rarely_collecting():
+            program = assemble(
+                function.jaxpr, function.dtype, None if count in (None, 1) else varies
+            )
+    except Declined:
         return _in_xla(*operands, **params)
     return calling.call(program, function.dtype, operands, varies, _results(**params), count or 1)
 

@@ -12,6 +12,7 @@ from jaxopt_degen.vm.opcodes import FOLDS, OPERANDS, Declined
 from jaxopt_degen.vm.schedule import Group, Mark
 
 _Instruction = list[int]
+_NONE = [0] * OPERANDS
 
 # The least address of an operand, and either the step to each next one or the place of a table.
 _Read = tuple[int, int, int | None]
@@ -216,5 +217,5 @@ def _instruction(
     if number is None:
         raise Declined(f"it needs {opcode}, which the machine lacks")
     # A function of one operand reads it as its second too.
-    bases, steps = [[*(given or [0])] * OPERANDS for given in (bases, steps)]
+    bases, steps = [*bases] * OPERANDS or _NONE, [*steps] * OPERANDS or _NONE
     return [number, count, result, indexed, *bases[:OPERANDS], *steps[:OPERANDS]]

@@ -172,8 +172,8 @@ def products(x, k):
 
 @jax.jit
 def user_long(x, k):
-    for _ in range(60):
-        x = jnp.sin(x + x[::-1] / 2)
+    for _ in range(80):
+        x = jnp.sin(x) + 0.5 / (1 + x @ x)
     return x, jnp.ones(2, x.dtype), lax.while_loop(lambda v: v < 9, lambda v: v + 2, k[0])
 
 

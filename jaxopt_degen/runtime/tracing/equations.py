@@ -61,27 +61,25 @@ def interpret(
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> T:
-        if isinstance(atom, Literal):
-            aval: Any = atom.aval
-            return constant(np.asarray(atom.val, aval.dtype))
+        if type(atom) is Literal:
+            return constant(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         if atom not in known:
             known[atom] = constant(given[atom])
         return known[atom]
 
     for equation in needed(jaxpr):
-        results = apply(equation, list(map(read, equation.invars)))
+        results = apply(equation, [read(atom) for atom in equation.invars])
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
 def needed(jaxpr: Any) -> list[JaxprEqn]:
     """The equations that have an effect or that the outputs depend on."""
-    wanted = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
-    kept = []
+    wanted, kept = set(map(id, jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
-        if equation.effects or not wanted.isdisjoint(equation.outvars):
+        if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
             kept.append(equation)
-            wanted.update(atom for atom in equation.invars if not isinstance(atom, Literal))
+            wanted.update(map(id, equation.invars))
     return kept[::-1]
 
 
