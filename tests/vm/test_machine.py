@@ -137,7 +137,7 @@ def number_types(x, k):
         (x[unsigned], unsigned >> 3, k >> k, k << 5 * k, lax.shift_right_logical(k, k), ~unsigned),
         (small * small, small.astype(jnp.uint8) + 200, small >> 1, k.at[k].add(k), k.at[1].add(2)),
         (odd.astype(jnp.int32), odd.astype(jnp.int8), odd.astype(jnp.uint16), lax.round(odd / 2)),
-        (x.astype(jnp.float32) / 3 + 1e4).astype(x.dtype) - 1e4,
+        (x.astype(jnp.float32) * x[::-1].astype(jnp.float32)).astype(x.dtype),
     )
 
 
