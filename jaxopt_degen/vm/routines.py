@@ -19,7 +19,7 @@ from jaxopt_degen.vm.schedule import needed_for
 from jaxopt_degen.vm.screening import EQUATION_WORK, screen
 
 # Up to this much work a function is written out, and so shares what it can with its caller.
-_LONGEST_WRITTEN_OUT = 300 * EQUATION_WORK
+_LONGEST_WRITTEN_OUT = 150 * EQUATION_WORK
 
 
 @dataclasses.dataclass(eq=False)

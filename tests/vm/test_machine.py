@@ -423,3 +423,17 @@ def test_no_damage_to_a_program_takes_it_out_of_bounds(part):
                 assert "jaxopt_degen's kernel" in str(error)
                 refused += 1
     assert refused > getattr(program, part).size
+
+
+def test_backend_names_the_path_of_a_problem_and_the_reason():
+    def inverse(x):
+        return jnp.linalg.solve(jnp.eye(2) + jnp.outer(x, x), x - 1) @ jnp.sort(x)
+
+    def spectrum(x):
+        return jnp.sum(jnp.abs(jnp.fft.fft(x) - 1) ** 2)
+
+    assert jd.backend(jd.NLP(inverse, np.ones(2))).path == "machine"
+    mixed, large = (jd.backend(p) for p in (jd.NLP(spectrum, np.ones(4)), jd.LP(np.ones(900))))
+    assert mixed.path == "mixed" and "complex" in str(mixed)
+    assert large.path == "xla" and "because" in str(large)
+    assert_allclose(jd.solve(jd.NLP(spectrum, np.ones(4))).x, [1, 0, 0, 0], atol=1e-7)

@@ -46,7 +46,8 @@ def fingerprint(value: Any, rules: tuple[Hashable, ...] = ()) -> Hashable:
         return equations(value.jaxpr, rules), fingerprint(value.consts)
     if isinstance(value, Jaxpr):
         return equations(value, rules)
-    if isinstance(value, np.ndarray | np.generic | float):
+    is_scalar = isinstance(value, jax.Array) and not value.shape and _is_concrete(value)
+    if is_scalar or isinstance(value, np.ndarray | np.generic | float):
         array = np.asarray(value)
         return array.dtype, array.shape, array.tobytes()
     try:
