@@ -9,6 +9,7 @@
 #include "indexing.h"
 #include "instructions.h"
 #include "sparse.h"
+#include "supernodal.h"
 
 namespace degen {
 

@@ -63,7 +63,8 @@ class AffineModel(Model):
     @property
     def analysis(self) -> Analysis | None:
         if isinstance(self.matrix, SparseMatrix) and isinstance(self.coefficients, SparseMatrix):
-            return analyse(self.matrix.pattern, self.coefficients.pattern, self.x0.dtype.itemsize)
+            patterns = self.matrix.pattern, self.coefficients.pattern
+            return analyse(*patterns, self.x0.dtype.itemsize, self.is_minimization)
         return None
 
     def is_valid(self) -> Array:

@@ -103,6 +103,13 @@ def test_any_pattern_is_factored(n, m, density, lanes, symmetric):
 
 
 @needs_kernel
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_a_supernode_may_be_wider_than_a_panel(symmetric, dtype):
+    check_sparse_solve(newton_patterns(210, 30, 0.025, 0), 1, symmetric, dtype, False)
+
+
+@needs_kernel
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_back_ends_give_the_same_factor_with_floors(symmetric):
     analysis = newton_patterns(40, 25, 0.06, 0)
@@ -195,10 +202,11 @@ def test_threads_do_not_disturb_each_other():
 
 # A full matrix of size 3, with one entry.
 GOOD = {"order": [0, 1, 2], "pointers": [0, 2, 3, 3], "offsets": [0, 1, 2], "rows": [1, 2]}
+GOOD |= {"panels": [0, 1, 3], "slots": [3], "starts": [1, 2], "distances": [2, 1, 1, 1]}
 
 
-def call_factor(size=6, dtype=np.int32, slots=(3,), **changes):
-    indices = [np.array(a, dtype) for a in (*(GOOD | changes).values(), slots)]
+def call_factor(size=6, dtype=np.int32, **changes):
+    indices = [np.array(a, dtype) for a in (GOOD | changes).values()]
     results = [jax.ShapeDtypeStruct(shape, np.float64) for shape in ((size,), ())]
     operands = [*indices, jnp.ones(3), jnp.zeros(3), jnp.zeros(1)]
     return jax.block_until_ready(kernel.call("sparse_ldl", results, operands, 1))
@@ -217,6 +225,10 @@ def call_factor(size=6, dtype=np.int32, slots=(3,), **changes):
         ({"rows": [1, 3]}, "row index is out of range"),
         ({"rows": [2, 1]}, "do not ascend"),
         ({"slots": [6]}, "slot is out of range"),
+        ({"panels": [0, 1, 2]}, "bad panels"),
+        ({"panels": [0, 0, 3]}, "bad panels"),
+        ({"starts": [1, 3]}, "target is out of range"),
+        ({"distances": [2, 4, 1, 1]}, "target is out of range"),
         ({"size": 5}, "sizes"),
         ({"dtype": np.int64}, "int32"),
     ],
@@ -235,7 +247,7 @@ def test_no_index_array_makes_the_kernel_crash(name, data):
     changed = data.draw(st.lists(numbers, min_size=len(GOOD[name]), max_size=len(GOOD[name])))
     indices = [np.array(a, np.int32) for a in (GOOD | {name: changed}).values()]
     solve = functools.partial(
-        kernel.call, "sparse_solve", [jnp.ones(3)], [*indices, jnp.ones(6), jnp.ones(3)], 1
+        kernel.call, "sparse_solve", [jnp.ones(3)], [*indices[:5], jnp.ones(6), jnp.ones(3)], 1
     )
     for call in (functools.partial(call_factor, **{name: changed}), solve):
         try:

@@ -15,6 +15,7 @@ from jaxopt_degen.linalg import memory
 from jaxopt_degen.linalg.sparse.elimination import Elimination, TooLarge
 from jaxopt_degen.linalg.sparse.ordering import eliminate_sparsely
 from jaxopt_degen.linalg.sparse.pattern import Pattern
+from jaxopt_degen.linalg.sparse.supernodes import Supernodal, in_panels
 
 # The longest rows to take first, from the safest choice to the sparsest. The middle one tells the
 # rows of a difference scheme from sums over many unknowns.
@@ -23,9 +24,6 @@ _LONGEST_FIRST = (1000, 30, 0)
 # The safer order is kept while it costs at most this many times the cheapest, which would spend
 # about as much on refinement.
 _PRICE_OF_SAFETY = 3.0
-
-# An entry of the factor costs as much as this many multiplications, in the solves and in memory.
-_COST_OF_ENTRY = 20.0
 
 # An order is not tried if its first rows alone cost this many multiplications for each entry of the
 # problem. Forming their product would take longer than all the rest.
@@ -41,7 +39,7 @@ class Analysis:
 
     hessian: Pattern
     jacobian: Pattern
-    elimination: Elimination
+    elimination: Supernodal
 
     @functools.cached_property
     def waiting(self) -> np.ndarray:
@@ -52,7 +50,7 @@ class Analysis:
     @property
     def cost(self) -> float:
         """That of an iteration, in multiplications."""
-        return self.elimination.work + _COST_OF_ENTRY * self.elimination.factor_size(True)
+        return self.elimination.cost
 
     def slots(self, symmetric: bool) -> np.ndarray:
         """The place in the factor of each entry of `H`, of `J`, and unless symmetric of `J'`."""
@@ -64,10 +62,15 @@ class Analysis:
         return np.concatenate([own, np.maximum(below, above)] if symmetric else [own, below, above])
 
 
-def analyse(hessian: Pattern, jacobian: Pattern, bytes_each: int) -> Analysis:
-    """The analysis, or `MemoryError` if entries of this size would pass the limit."""
+def analyse(
+    hessian: Pattern, jacobian: Pattern, bytes_each: int, semidefinite: bool = False
+) -> Analysis:
+    """The analysis, or `MemoryError` if entries of this size would pass the limit.
+
+    If the Hessian is `semidefinite`, no row needs to come first.
+    """
     try:
-        return _analyse(hessian, jacobian, memory.most_entries(bytes_each))
+        return _analyse(hessian, jacobian, memory.most_entries(bytes_each), semidefinite)
     except TooLarge as error:
         raise memory.refusal(
             f"The sparse factor of this problem, with {hessian.shape[0]:,} unknowns and "
@@ -80,22 +83,25 @@ def analyse(hessian: Pattern, jacobian: Pattern, bytes_each: int) -> Analysis:
 
 
 @functools.lru_cache(_CACHE_SIZE)
-def _analyse(hessian: Pattern, jacobian: Pattern, most_entries: int) -> Analysis:
+def _analyse(
+    hessian: Pattern, jacobian: Pattern, most_entries: int, semidefinite: bool
+) -> Analysis:
     lengths = jacobian.lengths.astype(float)
     budget = _MOST_JOINS * (hessian.size + jacobian.size + sum(jacobian.shape))
-    choices = {int(np.sum(lengths <= most)): lengths <= most for most in _LONGEST_FIRST}
+    limits = _LONGEST_FIRST[-1:] if semidefinite else _LONGEST_FIRST
+    choices = {int(np.sum(lengths <= most)): lengths <= most for most in limits}
     found, refused = [], []
     for first in choices.values():
         if np.sum(lengths[first] ** 2) <= budget:
             try:
-                elimination = _rows_first(hessian, jacobian, first, most_entries)
-                found.append(Analysis(hessian, jacobian, elimination))
+                found.append(_rows_first(hessian, jacobian, first, most_entries))
             except TooLarge as error:
                 refused.append(error.entries)
     if not found:
         raise TooLarge(min(refused))
-    cheapest = min(analysis.cost for analysis in found)
-    return next(analysis for analysis in found if analysis.cost <= _PRICE_OF_SAFETY * cheapest)
+    cheapest = min(elimination.cost for elimination in found)
+    chosen = next(each for each in found if each.cost <= _PRICE_OF_SAFETY * cheapest)
+    return Analysis(hessian, jacobian, in_panels(chosen))
 
 
 def _rows_first(

@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+# An entry of the factor costs as much as this many multiplications, in the solves and in memory.
+COST_OF_ENTRY = 20.0
+
 
 class TooLarge(Exception):
     """The factor has at least `entries` entries."""
@@ -54,23 +57,32 @@ class Elimination:
         return float(counts @ (counts + 1)) / 2
 
     @property
-    def indices(self) -> tuple[np.ndarray, ...]:
-        return self.order, self.pointers, self.offsets, self.rows
+    def cost(self) -> float:
+        """That of an iteration, in multiplications."""
+        return self.work + COST_OF_ENTRY * self.factor_size(True)
+
+    @property
+    def parents(self) -> np.ndarray:
+        """The first row of each column, or -1 if it has none."""
+        return np.where(self.counts > 0, np.append(self.rows, -1)[self.offsets], -1)
 
     def factor_size(self, symmetric: bool) -> int:
         return self.size + self.entries * (1 if symmetric else 2)
+
+    def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """How far down its column each of these entries of `L` is."""
+        # Keyed by where their list ends, all rows ascend, and one search finds them.
+        ends = (self.offsets + self.counts).astype(np.int64)
+        edges = ends[np.diff(ends, prepend=0) > 0]
+        keys = np.repeat(edges, np.diff(edges, prepend=0)) * self.size + self.rows
+        return np.searchsorted(keys, ends[columns] * self.size + rows) - self.offsets[columns]
 
     def slots(self, rows: np.ndarray, columns: np.ndarray, symmetric: bool) -> np.ndarray:
         """Where these entries of the matrix go in the factor; -1 for `U` if `symmetric`."""
         place = np.argsort(self.order)
         i, j = place[rows], place[columns]
         column, row = np.minimum(i, j), np.maximum(i, j)
-        # Keyed by where their list ends, all rows ascend, and one search finds them.
-        ends = (self.offsets + self.counts).astype(np.int64)
-        edges = np.unique(ends)
-        keys = np.repeat(edges, np.diff(edges, prepend=0)) * self.size + self.rows
-        within = np.searchsorted(keys, ends[column] * self.size + row) - self.offsets[column]
-        lower = self.size + self.pointers[column] + within
+        lower = self.size + self.pointers[column] + self.find(row, column)
         upper = -1 if symmetric else lower + self.entries
         return np.select([i == j, i > j], [i, lower], upper).astype(np.int32)
 

@@ -6,12 +6,15 @@ That leaves `[[H, J'], [J, -I]]`, in which a weight of 0 is no special case.
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxopt_degen.linalg.equilibration import inverse
-from jaxopt_degen.linalg.matrix import Assembled, Jacobian, Method
+from jaxopt_degen.linalg.matrix import Assembled, Factors, Jacobian, Matrix, Method
 from jaxopt_degen.linalg.refinement import refine
 from jaxopt_degen.linalg.sparse import operations
 from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
@@ -33,6 +36,8 @@ class SparseMatrix:
 
     entries: Array
     pattern: Pattern = static()
+
+    semidefinite: ClassVar[bool] = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -81,9 +86,23 @@ class SparseMatrix:
         rows = jacobian.matrix.scaled(jnp.sqrt(general))
         diagonal = jnp.zeros(self.pattern.shape[0], weights.dtype)
         diagonal += jacobian.bound_curvature(weights)
-        analysis = analyse(self.pattern, rows.pattern, weights.dtype.itemsize)
+        analysis = analyse(self.pattern, rows.pattern, weights.dtype.itemsize, self.semidefinite)
         floors = _floors(self, rows, general, analysis, method)
         return _Augmented(self, rows, diagonal, floors, analysis, method is Method.DEFINITE)
+
+
+@record
+class _SemidefiniteMatrix(SparseMatrix):
+    """The Hessian of a convex problem, whose Newton matrix may be factored in any order."""
+
+    semidefinite: ClassVar[bool] = True
+
+
+def as_semidefinite(hessian: Matrix) -> Matrix:
+    """The same Hessian, with the promise that it is convex along the equalities."""
+    if isinstance(hessian, SparseMatrix):
+        return _SemidefiniteMatrix(hessian.entries, hessian.pattern)
+    return hessian
 
 
 def _take(vector: Array, places: np.ndarray) -> Array:
@@ -140,6 +159,13 @@ class _Augmented:
         ok = negatives == m if self.definite else jnp.isfinite(negatives)
         exact = None if self.floors is None else (self.hessian, diagonal)
         return _Factors(factor, ok, exact, self.analysis, self.definite)
+
+
+def unrefined(factors: Factors) -> Factors:
+    """Factors that substitute only once, for a caller that refines both equations itself."""
+    if isinstance(factors, _Factors) and factors.exact and factors.exact[0].semidefinite:
+        return replace(factors, exact=None)
+    return factors
 
 
 @record

@@ -11,8 +11,8 @@ from jax import Array
 from jaxopt_degen.linalg.operation import Operation, Shape, count_negative
 from jaxopt_degen.linalg.sparse import levels
 from jaxopt_degen.linalg.sparse.analysis import Analysis
-from jaxopt_degen.linalg.sparse.elimination import Elimination
 from jaxopt_degen.linalg.sparse.pattern import Pattern
+from jaxopt_degen.linalg.sparse.supernodes import Supernodal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +97,8 @@ class Factor(Operation):
         return [factor, count_negative(pivots)]
 
     def native(self) -> tuple[str, Sequence[np.ndarray]]:
-        indices = *self.analysis.elimination.indices, self.analysis.slots(self.symmetric)
+        elimination = self.analysis.elimination
+        indices = *elimination.indices, self.analysis.slots(self.symmetric), *elimination.targets
         return "sparse_ldl" if self.symmetric else "sparse_ldu", indices
 
 
@@ -105,7 +106,7 @@ class Factor(Operation):
 class Solve(Operation):
     """`(factor, right-hand side)` to the solution."""
 
-    elimination: Elimination
+    elimination: Supernodal
 
     def shapes(self, *operands: Shape) -> list[Shape]:
         return [operands[1]]

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxopt_degen.linalg.matrix import Factors, Jacobian, Matrix, Method
 from jaxopt_degen.linalg.newton import NewtonSystem
+from jaxopt_degen.linalg.sparse.matrix import unrefined
 from jaxopt_degen.model import Evaluation
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem, Residual
 from jaxopt_degen.trees import epsilon, max_abs, norm, record, repeat, traced_once
@@ -224,5 +225,5 @@ def linearize(
     )
     system = NewtonSystem(hessian, jacobian, weights(boost))
     return Linearization(
-        problem, iterate, residual, system, factors, shift, inverse_weights, negligible
+        problem, iterate, residual, system, unrefined(factors), shift, inverse_weights, negligible
     )

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxopt_degen.kkt.scaling import Scaled, Scaling
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
+from jaxopt_degen.linalg.sparse.matrix import as_semidefinite
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.trees import epsilon, max_abs, norm, record, traced_once
@@ -179,7 +180,8 @@ class PhaseProblem:
         if isinstance(self.model, AffineModel):
             # In this order, all but the last product is the same in every iteration.
             hessian = self.model.matrix.scaled(scaling.objective * scaling.columns, scaling.columns)
-            return hessian.scaled(jnp.full_like(point.x, self.operator_weight))
+            hessian = hessian.scaled(jnp.full_like(point.x, self.operator_weight))
+            return as_semidefinite(hessian) if self.model.is_minimization else hessian
         weight = scaling.objective * self.operator_weight
         hessian = self.model.hessian(point.x, scaling.objective * point.y, weight)
         return hessian.scaled(scaling.columns, scaling.columns)
