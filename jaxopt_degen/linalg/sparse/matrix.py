@@ -7,7 +7,6 @@ That leaves `[[H, J'], [J, -I]]`, in which a weight of 0 is no special case.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,12 +31,16 @@ _FLOOR_ROUNDOFFS = 4.0
 
 @record
 class SparseMatrix:
-    """A `Matrix` that stores the entries of a pattern."""
+    """A `Matrix` that stores the entries of a pattern.
+
+    Attributes:
+        semidefinite: Whether it is the Hessian of a convex problem, whose Newton matrix may be
+            factored in any order.
+    """
 
     entries: Array
     pattern: Pattern = static()
-
-    semidefinite: ClassVar[bool] = False
+    semidefinite: bool = static(default=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -91,18 +94,9 @@ class SparseMatrix:
         return _Augmented(self, rows, diagonal, floors, analysis, method is Method.DEFINITE)
 
 
-@record
-class _SemidefiniteMatrix(SparseMatrix):
-    """The Hessian of a convex problem, whose Newton matrix may be factored in any order."""
-
-    semidefinite: ClassVar[bool] = True
-
-
 def as_semidefinite(hessian: Matrix) -> Matrix:
     """The same Hessian, with the promise that it is convex along the equalities."""
-    if isinstance(hessian, SparseMatrix):
-        return _SemidefiniteMatrix(hessian.entries, hessian.pattern)
-    return hessian
+    return replace(hessian, semidefinite=True) if isinstance(hessian, SparseMatrix) else hessian
 
 
 def _take(vector: Array, places: np.ndarray) -> Array:
