@@ -13,6 +13,7 @@ from jaxopt_degen.problems.vi import VI
 from jaxopt_degen.sensitivity.one_sided.directional import directional_derivative
 from jaxopt_degen.solution import Certificate, History, Multipliers, Solution, StepKind, Summary
 from jaxopt_degen.solve import solve
+from jaxopt_degen.solvers.dual.solver import DualActiveSet
 from jaxopt_degen.solvers.monotone.lcp import LCPPathFollowing
 from jaxopt_degen.solvers.monotone.vi import VIPathFollowing
 from jaxopt_degen.solvers.nlp.interior_point import InteriorPoint
@@ -28,6 +29,7 @@ __all__ = [
     "QP",
     "VI",
     "Certificate",
+    "DualActiveSet",
     "History",
     "InteriorPoint",
     "LCPPathFollowing",

@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxopt_degen.kkt.optimality import DEFAULT_TOL
 from jaxopt_degen.native import kernel
-from jaxopt_degen.problems.base import Flattened, Problem
+from jaxopt_degen.problems.base import Flattened
 from jaxopt_degen.problems.held import is_data, unknowns_of
 from jaxopt_degen.problems.inputs import check_real
 from jaxopt_degen.solution import Multipliers, Solution
 from jaxopt_degen.solvers.base import Solver
+from jaxopt_degen.solvers.dual.solver import DualActiveSet
 from jaxopt_degen.solvers.loop import Loop
 from jaxopt_degen.solvers.monotone.lcp import LCPPathFollowing
 from jaxopt_degen.solvers.monotone.vi import VIPathFollowing
@@ -22,8 +23,9 @@ from jaxopt_degen.trees import PyTree, record, static
 
 WarmStart = Solution | tuple[PyTree, Multipliers] | None
 
-# A problem's default is the first of these that takes it.
+# A problem's default is the first of these that takes it and suits it.
 _SOLVERS: tuple[Solver, ...] = (
+    DualActiveSet(),
     LCPPathFollowing(),
     InteriorPoint(),
     StabilizedSQP(),
@@ -56,7 +58,7 @@ def check_settings(
 ) -> Settings:
     """The settings for a problem, of which only the shapes need be known."""
     kernel.warn_if_absent()
-    solver = _choose_solver(solver, problem.kind)
+    solver = _choose_solver(solver, problem)
     max_iter = _check_max_iter(solver._default_max_iter if max_iter is None else max_iter, history)
     loop = Loop(solver, max_iter + 1 if history else 0, bool(verbose))
     dtype = problem.model.x0.dtype
@@ -78,10 +80,11 @@ def as_pair(warm_start: WarmStart) -> tuple[PyTree, Multipliers] | None:
     return check_real((unknowns_of(warm_start[0]), warm_start[1]), "warm_start")
 
 
-def _choose_solver(solver: Solver | None, kind: type[Problem]) -> Solver:
+def _choose_solver(solver: Solver | None, problem: Flattened) -> Solver:
+    kind = problem.kind
     suitable = [candidate for candidate in _SOLVERS if issubclass(kind, candidate._takes)]
     if solver is None:
-        return suitable[0]
+        return next(candidate for candidate in suitable if candidate._suits(problem.model))
     if isinstance(solver, Solver) and issubclass(kind, solver._takes):
         return solver
     names = " or ".join(f"jd.{type(candidate).__name__}()" for candidate in suitable)

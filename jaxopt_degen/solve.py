@@ -6,11 +6,11 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_degen.problems.base import Flattened, Problem, flattening
 from jaxopt_degen.problems.held import whole
-from jaxopt_degen.runtime.batching.pool import pooled
+from jaxopt_degen.runtime.batching.pool import PADDING, in_any_lane, pooled
 from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
 from jaxopt_degen.runtime.tracing.conversions import copied
 from jaxopt_degen.runtime.tracing.garbage import rarely_collecting
@@ -19,9 +19,10 @@ from jaxopt_degen.sensitivity.implicit import differentiable
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Certificate, Solution, describe
 from jaxopt_degen.solvers.base import Solver
+from jaxopt_degen.solvers.loop import Loop
 from jaxopt_degen.solvers.run import Outcome, Task
 from jaxopt_degen.status import SolveError, Status
-from jaxopt_degen.trees import PyTree
+from jaxopt_degen.trees import PyTree, select
 
 
 @rarely_collecting()
@@ -93,10 +94,23 @@ def solve_flattened(problem: Flattened, warm_start: PyTree, settings: Settings) 
     task = Task(
         model, start, jnp.asarray(settings.tol, model.x0.dtype), jnp.int32(settings.max_iter)
     )
-    # Printing from a pool would show lanes in the order they are scheduled, and spare lanes too.
-    run = loop if loop.verbose else functools.partial(pooled, loop)
     smoothing = jax.tree.map(lambda number: jnp.asarray(number, task.tol.dtype), settings.smoothing)
-    return differentiable(run, task, smoothing)
+    return differentiable(functools.partial(_run, loop), task, smoothing)
+
+
+def _run(loop: Loop, task: Task) -> Outcome:
+    """The outcome of the loop's solver, or where that fails, of the one that it falls back on."""
+    # Printing from a pool would show lanes in the order they are scheduled, and spare lanes too.
+    outcome = loop(task) if loop.verbose else pooled(loop, task)
+    if (fallback := loop.solver._fallback) is None:
+        return outcome
+    failed = (outcome.status != Status.SOLVED) & (task.max_iter != PADDING)
+
+    def again() -> Outcome:
+        rest = replace(task, max_iter=jnp.where(failed, task.max_iter, PADDING))
+        return select(failed, _run(replace(loop, solver=fallback), rest), outcome)
+
+    return lax.cond(in_any_lane(failed), again, lambda: outcome)
 
 
 def unpacked(problem: Flattened, outcome: Outcome) -> Solution:

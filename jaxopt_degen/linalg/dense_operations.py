@@ -126,3 +126,32 @@ class LuSolve(_Dense):
         permuted = right[permutation.astype(jnp.int32)]
         halfway = jsl.solve_triangular(factors, permuted, lower=True, unit_diagonal=True)
         return [jsl.solve_triangular(factors, halfway)]
+
+
+@dataclasses.dataclass(frozen=True)
+class InverseCholesky(_Dense):
+    """`(matrix, shift)` to the inverse of the Cholesky factor of their sum, or to NaN in it."""
+
+    handler = "dense_inverse_cholesky"
+
+    def shapes(self, *operands: Shape) -> list[Shape]:
+        return [operands[0]]
+
+    def portable(self, *operands: Array) -> list[Array]:
+        matrix, shift = operands
+        lower = lax.linalg.cholesky(matrix + jnp.diag(shift), symmetrize_input=False)
+        return [jsl.solve_triangular(lower, jnp.eye(shift.size, dtype=shift.dtype), lower=True)]
+
+
+@dataclasses.dataclass(frozen=True)
+class RankTwo(_Dense):
+    """`(A, a, u, b, v)` to `(A - a u') - b v'`, for a square `A`."""
+
+    handler = "dense_rank_two"
+
+    def shapes(self, *operands: Shape) -> list[Shape]:
+        return [operands[0]]
+
+    def portable(self, *operands: Array) -> list[Array]:
+        matrix, a, u, b, v = operands
+        return [matrix - a[:, None] * u[None] - b[:, None] * v[None]]

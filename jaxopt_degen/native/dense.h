@@ -15,20 +15,26 @@ constexpr int kTile = 4;
 template <class T>
 constexpr int kAlong = 32 / sizeof(T);
 
+template <class T>
+INLINE Lanes<T, kAlong<T>> along(Lanes<T, 1> row, Size start) {
+  return {row.data + start, kAlong<T>};
+}
+
 // The sums of `rows[a * pitch + k] * vector[k]` over `k`, for `kCount` rows.
 template <int kCount, class T, int W>
 INLINE void dots(typename Lanes<T, W>::Value (&sums)[kCount], Lanes<T, W> rows, Size pitch,
                  Lanes<T, W> vector, Size terms) {
   Size k = 0;
   if constexpr (W == 1) {
-    using Row = Lanes<T, kAlong<T>>;
-    typename Row::Value parts[kCount] = {};
+    typename Vector<T, kAlong<T>>::Type parts[kCount] = {};
     for (; k + kAlong<T> <= terms; k += kAlong<T>) {
 #pragma GCC unroll 8
-      for (int a = 0; a < kCount; ++a) parts[a] += Row{rows.data + a * pitch + k, 0}[0] * Row{vector.data + k, 0}[0];
+      for (int a = 0; a < kCount; ++a) parts[a] += along(rows, a * pitch + k)[0] * along(vector, k)[0];
     }
-    for (int a = 0; k && a < kCount; ++a) {
-      for (int lane = 0; lane < kAlong<T>; ++lane) sums[a] += parts[a][lane];
+#pragma GCC unroll 8
+    for (int a = 0; a < kCount; ++a) {
+#pragma GCC unroll 8
+      for (int lane = 0; lane < kAlong<T>; lane += 2) sums[a] += parts[a][lane] + parts[a][lane + 1];
     }
   }
   for (; k < terms; ++k) {
@@ -37,20 +43,36 @@ INLINE void dots(typename Lanes<T, W>::Value (&sums)[kCount], Lanes<T, W> rows, 
   }
 }
 
-// Add `factor` times a row to `sum`.
-template <class T, int W>
-INLINE void add_multiple(Lanes<T, W> sum, Lanes<T, W> row, typename Lanes<T, W>::Value factor, Size count) {
+// Add `factors[a]` times each of `kCount` rows to `sum`.
+template <int kCount, class T, int W>
+INLINE void add_multiples(Lanes<T, W> sum, Lanes<T, W> rows, Size pitch,
+                          const typename Lanes<T, W>::Value (&factors)[kCount], Size count) {
   Size k = 0;
   if constexpr (W == 1) {
-    using Row = Lanes<T, kAlong<T>>;
-    for (; k + kAlong<T> <= count; k += kAlong<T>) Row{sum.data + k, 0}.add(0, Row{row.data + k, 0}[0] * factor);
+    for (; k + kAlong<T> <= count; k += kAlong<T>) {
+      auto total = along(sum, k)[0];
+#pragma GCC unroll 8
+      for (int a = 0; a < kCount; ++a) total += along(rows, a * pitch + k)[0] * factors[a];
+      along(sum, k).set(0, total);
+    }
   }
-  for (; k < count; ++k) sum.add(k, row[k] * factor);
+  for (; k < count; ++k) {
+    auto total = sum[k];
+#pragma GCC unroll 8
+    for (int a = 0; a < kCount; ++a) total += rows[a * pitch + k] * factors[a];
+    sum.set(k, total);
+  }
+}
+
+template <class T, int W>
+INLINE void add_multiple(Lanes<T, W> sum, Lanes<T, W> row, typename Lanes<T, W>::Value factor, Size count) {
+  const typename Lanes<T, W>::Value factors[1] = {factor};
+  add_multiples(sum, row, 0, factors, count);
 }
 
 // (matrix, vector) -> A vector, or A' vector.
 template <bool kTransposed>
-struct DenseProduct {
+struct DenseProduct : InParts {
   static constexpr int kIndices = 0, kOperands = 2, kResults = 1;
   Size entries, terms, results;
 
@@ -59,29 +81,34 @@ struct DenseProduct {
 
   const char* fault() const { return entries == terms * results ? nullptr : kWrongSize; }
 
+  // A part is a tile of the results, but for the transpose of a single matrix one of its rows.
+  INLINE bool by_rows(int width) const { return kTransposed && width == 1; }
+  INLINE Size parts(int width) const { return (by_rows(width) ? terms : results) / kTile + 1; }
+
   template <int kCount, class B>
   INLINE void some(B block, Size i) const {
     const auto matrix = block[0], vector = block[1];
-    typename B::Value sums[kCount] = {};
-    if (!kTransposed) dots(sums, matrix.from(i * terms), terms, vector, terms);
+    typename B::Value values[kCount] = {};
+    if (by_rows(B::kWidth)) {
+#pragma GCC unroll 8
+      for (int a = 0; a < kCount; ++a) values[a] = vector[i + a];
+      return add_multiples(block[2], matrix.from(i * results), results, values, results);
+    }
+    if (!kTransposed) dots(values, matrix.from(i * terms), terms, vector, terms);
     for (Size k = 0; kTransposed && k < terms; ++k) {
 #pragma GCC unroll 8
-      for (int a = 0; a < kCount; ++a) sums[a] += matrix[k * results + i + a] * vector[k];
+      for (int a = 0; a < kCount; ++a) values[a] += matrix[k * results + i + a] * vector[k];
     }
 #pragma GCC unroll 8
-    for (int a = 0; a < kCount; ++a) block[2].set(i + a, sums[a]);
+    for (int a = 0; a < kCount; ++a) block[2].set(i + a, values[a]);
   }
 
   template <class B>
-  INLINE void run(B block) const {
-    if (kTransposed && B::kWidth == 1) {
-      block[2].clear(results);
-      for (Size k = 0; k < terms; ++k) add_multiple(block[2], block[0].from(k * results), block[1][k], results);
-      return;
-    }
-    Size i = 0;
-    for (; i + kTile <= results; i += kTile) some<kTile>(block, i);
-    for (; i < results; ++i) some<1>(block, i);
+  INLINE void run(B block, Size part) const {
+    const Size end = by_rows(B::kWidth) ? terms : results;
+    if (by_rows(B::kWidth) && part == 0) block[2].clear(results);
+    if ((part + 1) * kTile <= end) return some<kTile>(block, part * kTile);
+    for (Size i = part * kTile; i < end; ++i) some<1>(block, i);
   }
 };
 

@@ -5,6 +5,7 @@
 #include <string>
 #include <unordered_set>
 
+#include "crew.h"
 #include "exchange.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -115,15 +116,25 @@ struct Invocation {
 
 template <class T>
 ffi::Error run_program(Integers header, Integers code, Integers tables, ffi::RemainingArgs args,
-                       ffi::RemainingRets rets, Size lanes, int64_t digest) try {
+                       ffi::RemainingRets rets, Size lanes, int64_t digest, int32_t cores) try {
   Invocation<T> call(code, tables, args, rets, lanes);
   if (const char* fault = call.read(header, digest, args.size(), 0, rets.size())) return refuse(fault);
   const Program& program = call.program;
   std::atomic<Size> issued = 0;
-  Seat seat{};
-  // The jobs of the program use the scratch memory of `T` themselves.
-  widest<T>(Drain{program, scratch<char>(program.cells * program.lanes * sizeof(T)), seat, issued});
-  return seat.next == kIdle ? ffi::Error::Success() : refuse("the program pauses");
+  std::atomic<bool> paused = false, exhausted = false;
+  const auto work = [&] {
+    try {
+      // The jobs of the program use the scratch memory of `T` themselves.
+      Seat seat{};
+      widest<T>(Drain{program, scratch<char>(program.cells * program.lanes * sizeof(T)), seat, issued});
+      if (seat.next != kIdle) paused = true;
+    } catch (const std::bad_alloc&) {
+      exhausted = true;
+    }
+  };
+  Crew::shared().run(work, std::min<Size>((program.count - 1) / program.lanes, cores), cores);
+  if (exhausted) return out_of_memory();
+  return paused ? refuse("the program pauses") : ffi::Error::Success();
 } catch (const std::bad_alloc&) {
   return out_of_memory();
 }
@@ -132,7 +143,7 @@ ffi::Error run_program(Integers header, Integers code, Integers tables, ffi::Rem
 // are the inputs, all but the last two of those results, and the answers.
 template <class T>
 ffi::Error resume_program(Integers header, Integers code, Integers tables, ffi::RemainingArgs args,
-                          ffi::RemainingRets rets, Size lanes, int64_t digest) try {
+                          ffi::RemainingRets rets, Size lanes, int64_t digest, int32_t) try {
   Invocation<T> call(code, tables, args, rets, lanes);
   const Size outputs = Size(rets.size()) - 4, inputs = Size(args.size()) - outputs - 3;
   if (outputs < 0 || inputs < 0) return refuse("wrong array count");
@@ -183,7 +194,7 @@ PRODUCT_JOBS(HANDLER)
       name, degen::function,                                                         \
       ffi::Ffi::Bind().Arg<degen::Integers>().Arg<degen::Integers>()                 \
           .Arg<degen::Integers>().RemainingArgs().RemainingRets()                    \
-          .Attr<int64_t>("lanes").Attr<int64_t>("digest"))
+          .Attr<int64_t>("lanes").Attr<int64_t>("digest").Attr<int32_t>("cores"))
 
 MACHINE(machine_float32, run_program<float>);
 MACHINE(machine_float64, run_program<double>);

@@ -10,6 +10,7 @@
 #include <cstdlib>
 #include <cstring>
 #include <string_view>
+#include <type_traits>
 #include <vector>
 
 // A function takes on the instruction set of the one that it is inlined into.
@@ -119,6 +120,10 @@ struct Block {
   INLINE Value all(T number) const { return Value{} + number; }
 };
 
+// A job that does each part for all lanes before the next, so that it reads a cache line only once
+// where vectors are shorter than that.
+struct InParts {};
+
 // The last block overlaps the one before it. That is harmless, as no result is also an operand.
 template <class Job>
 struct Blocks {
@@ -132,8 +137,16 @@ struct Blocks {
       // Few problems get narrow vectors. Each further width would add to the time of a build.
       if (lanes < W) return run<T, (W > 2 ? 2 : 1)>();
     }
-    for (Size lane = 0; lane < lanes; lane += W) {
-      job.run(Block<T, W>{arrays, std::min(lane, lanes - W), lanes});
+    if constexpr (std::is_base_of_v<InParts, Job>) {
+      for (Size part = 0, parts = job.parts(W); part < parts; ++part) {
+        for (Size lane = 0; lane < lanes; lane += W) {
+          job.run(Block<T, W>{arrays, std::min(lane, lanes - W), lanes}, part);
+        }
+      }
+    } else {
+      for (Size lane = 0; lane < lanes; lane += W) {
+        job.run(Block<T, W>{arrays, std::min(lane, lanes - W), lanes});
+      }
     }
   }
 };

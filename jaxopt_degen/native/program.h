@@ -10,13 +10,15 @@
 #include "instructions.h"
 #include "sparse.h"
 #include "supernodal.h"
+#include "updating.h"
 
 namespace degen {
 
 #define FACTORING_JOBS(X)                                                                    \
   X(dense_condense, DenseCondense) X(dense_ldl, DenseLdl) X(dense_ldl_solve, DenseLdlSolve)  \
   X(dense_lu, DenseLu) X(dense_lu_solve, DenseLuSolve) X(sparse_ldl, SparseFactor<true>)     \
-  X(sparse_ldu, SparseFactor<false>) X(sparse_solve, SparseSolve)
+  X(sparse_ldu, SparseFactor<false>) X(sparse_solve, SparseSolve)                            \
+  X(dense_inverse_cholesky, DenseInverseCholesky) X(dense_rank_two, DenseRankTwo)
 
 #define INDEXING_JOBS(X)                                                                      \
   X(gather, Gather) X(scatter, Scatter<Op::copy>) X(scatter_add, Scatter<Op::add>)           \

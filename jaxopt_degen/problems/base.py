@@ -13,7 +13,7 @@ from jaxopt_degen.problems.held import combine, separate
 from jaxopt_degen.problems.layout import Layout
 from jaxopt_degen.runtime.tracing.compilation import shape_of
 from jaxopt_degen.runtime.tracing.conversions import copied
-from jaxopt_degen.runtime.tracing.program import CACHE_SIZE, Program, trace
+from jaxopt_degen.runtime.tracing.program import CACHE_SIZE, Code, Program, trace
 from jaxopt_degen.trees import PyTree, record, static
 
 
@@ -100,10 +100,25 @@ def flatten(problem: Problem) -> Flattened:
 def building(make_problem: Callable[[PyTree], Problem], param: PyTree) -> Program:
     """The program that makes the `Flattened` problem of a parameter like `param`."""
 
-    def build(param: PyTree) -> Flattened:
+    def parts(param: PyTree) -> tuple[Program, list[Array]]:
         problem = make_problem(param)
         if not isinstance(problem, Problem):
             raise TypeError(f"make_problem must return a problem, not a {type(problem).__name__}.")
-        return flatten(problem)
+        return flattening(problem)
 
-    return trace(build, param)
+    # Only the user's own code is traced in every call.
+    own, leaves = trace(parts, param), jax.tree.leaves(param)
+    shapes = (tuple(map(shape_of, arrays)) for arrays in (own.constants, leaves))
+    whole = _building(own.code, *shapes, jax.config.read("jax_enable_x64"))
+    return Program(whole.constants + own.constants, whole.code)
+
+
+@functools.lru_cache(CACHE_SIZE)
+def _building(
+    code: Code, constants: tuple[Any, ...], leaves: tuple[Any, ...], x64: bool
+) -> Program:
+    def build(constants: list[Array], leaves: list[Array]) -> Flattened:
+        program, data = Program(constants, code)(leaves)
+        return program(data)
+
+    return trace(build, list(constants), list(leaves))

@@ -91,6 +91,9 @@ class Solver(abc.ABC):
     _takes: ClassVar[tuple[type[Problem], ...]]
     _default_max_iter: ClassVar[int] = 1000
 
+    _fallback: ClassVar["Solver | None"] = None
+    """What starts afresh on a problem that this solver does not solve."""
+
     @abc.abstractmethod
     def _init(
         self, model: Model, reference: Reference, hessian: Matrix, warm_start: Point | None
@@ -109,6 +112,10 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def _rescaled(self, model: Model, state: Any, scaling: Scaling) -> Any:
         """The same point in other units, with any verdict withdrawn."""
+
+    def _suits(self, model: Model) -> bool:
+        """Whether to be the default for a model of a type that it takes."""
+        return True
 
     def _prepared(self, model: Model) -> Model:
         """The model as this solver takes it."""

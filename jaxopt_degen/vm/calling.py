@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxopt_degen.native import kernel
+from jaxopt_degen.runtime.tracing.threads import usable_cores
 from jaxopt_degen.trees import repeat
 from jaxopt_degen.vm.assembly import CACHE_LINE, Assembly, Pause
 
@@ -38,7 +39,8 @@ def call(
     if program.pauses:
         cells = _served(program, dtype, arrays, shapes, operands, varies, count)
     else:
-        cells = kernel.call(f"machine_{dtype}", shapes, arrays, count, digest=program.digest)
+        options = {"digest": program.digest, "cores": np.int32(usable_cores())}
+        cells = kernel.call(f"machine_{dtype}", shapes, arrays, count, None, **options)
     return [array.astype(result.dtype) for array, result in zip(cells, results, strict=True)]
 
 
@@ -87,6 +89,7 @@ def _served(
             count,
             aliases={len(arrays) + k: k for k in range(len(kept))},
             digest=program.digest,
+            cores=np.int32(1),
         )
         wanted = kept[0][0]
         answers = lax.switch(wanted + 1, [lambda *_: answers, *serves], requests, problems)

@@ -37,7 +37,7 @@ def coalesce(
             node.sources = graph.sources(node.operands)
         if isinstance(node.detail, Node):
             node.detail = hosts.get(node.detail, node.detail)
-            return node.operands[1].key != node.operands[2].key
+            return node.opcode != "select" or node.operands[1].key != node.operands[2].key
         return node not in hosts
 
     kept: list[Group | Mark] = []
@@ -73,6 +73,8 @@ def _hosts(
             return last(tenant) < change
         # What a loop carries is free from its last read in a turn until it is given its next value.
         k, write = later[0]
+        if write.opcode != "select":
+            return False
         lanes, value, _ = write.operands
         loop = time.loops[k][-1] if time.loops[k] else None
         if loop is None or loop not in time.loops[born] or time.born[tenant] > loop[0]:

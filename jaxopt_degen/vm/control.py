@@ -5,11 +5,12 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn
 
+from jaxopt_degen.linalg.dense_operations import RankTwo
 from jaxopt_degen.runtime.tracing.equations import scan_groups
 from jaxopt_degen.vm.algebra import apply
 from jaxopt_degen.vm.cells import Cells, aligned, joined
 from jaxopt_degen.vm.folds import fold_all
-from jaxopt_degen.vm.graph import ALL_LANES, Graph, Node
+from jaxopt_degen.vm.graph import ALL_LANES, Graph, Job, Node
 from jaxopt_degen.vm.opcodes import ZERO
 from jaxopt_degen.vm.screening import is_written_out, screen
 
@@ -135,11 +136,10 @@ def _carried(graph: Graph, starts: Sequence[Cells]) -> tuple[list[Node], list[Ce
 
 def _update(graph: Graph, variables: list[Node], values: list[Cells], lanes: Cells) -> None:
     """Assign to all variables at once, though one's new value may be another's old one."""
-    changes = {
-        variable: _narrowed(graph, variable.cells, lanes, value)
-        for variable, value in zip(variables, values, strict=True)
-        if variable.cells.key != value.key
-    }
+    pairs = zip(variables, values, strict=True)
+    changes = {v: _narrowed(graph, v.cells, lanes, a) for v, a in pairs if v.cells.key != a.key}
+    updates = {v: terms for v in changes if (terms := _low_rank_terms(graph, v, *changes[v]))}
+    changes = {v: change for v, change in changes.items() if v not in updates}
     reads = {v: set(graph.sources(change)) for v, change in changes.items()}
     while changes:
         still_read = set().union(*(reads[variable] for variable in changes))
@@ -151,6 +151,22 @@ def _update(graph: Graph, variables: list[Node], values: list[Cells], lanes: Cel
             mask, new = changes[variable]
             changes[variable] = graph.variable(mask).cells, graph.variable(new).cells
             reads[variable] = set()
+    for variable, terms in updates.items():
+        graph.here("update", [variable.cells, *terms], 0, variable)
+
+
+def _low_rank_terms(graph: Graph, variable: Node, lanes: Cells, value: Cells) -> list[Cells]:
+    """Those that a matrix gains, if that is all. With zeros in other lanes, it needs no copy."""
+    source = graph.nodes[value.owners[0]]
+    if not (isinstance(source.detail, Job) and source.detail.name == RankTwo.handler):
+        return []
+    if value.key != source.cells.key or source.operands[0].key != variable.cells.key:
+        return []
+    masks, zeros = (
+        lanes.spread((source.operands[1].size,)),
+        Cells.run(ZERO, 0, source.operands[1].size),
+    )
+    return [graph.here("select", [masks, a, zeros], a.size).cells for a in source.operands[1:]]
 
 
 def _narrowed(graph: Graph, old: Cells, lanes: Cells, new: Cells) -> tuple[Cells, Cells]:

@@ -37,7 +37,7 @@ _RUNNING = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
 NAMES = frozenset({"dot_general", "sort", PRIMITIVE_NAME, *_RUNNING, *(name for name, _ in _FOLDS)})
 
 # A product of a matrix with more entries is a job, which needs no table of its terms.
-_LARGEST_FOLDED = 1000
+_LARGEST_FOLDED = {"dense": 250, "sparse": 1000}
 
 # A larger product of two matrices is better left to a matrix library.
 _MOST_TERMS = 2**17
@@ -105,7 +105,7 @@ def _dot(graph: Graph, dimensions: Any, kind: str, left: Cells, right: Cells) ->
         if sorted(ranks) == [1, 2]:
             side = ranks.index(2)
             matrix, vector = (left, right)[:: 1 - 2 * side]
-            if matrix.size > _LARGEST_FOLDED and not _has_constants(matrix):
+            if matrix.size > _LARGEST_FOLDED["dense"] and not _has_constants(matrix):
                 product = dense.Product(transposed=summed[side][0] == 0)
                 return operation_job(graph, product, [matrix, vector])[0]
     ordered = []
@@ -154,10 +154,10 @@ def _operation(graph: Graph, operation: Any, batched: bool, operands: list[Cells
     match operation:
         case sparse.Take():
             return [first.take(operation.places)]
-        case sparse.RowNorms() if first.size <= _LARGEST_FOLDED:
+        case sparse.RowNorms() if first.size <= _LARGEST_FOLDED["sparse"]:
             pattern = operation.pattern
             return [fold(graph, "norm", pattern.rows, pattern.shape[0], first)]
-        case sparse.Product() if first.size <= _LARGEST_FOLDED:
+        case sparse.Product() if first.size <= _LARGEST_FOLDED["sparse"]:
             pattern, transposed = operation.pattern, operation.transposed
             targets, sources = (pattern.rows, pattern.columns)[:: 1 - 2 * transposed]
             count = pattern.shape[transposed]

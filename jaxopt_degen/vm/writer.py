@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from jaxopt_degen.linalg.dense_operations import RankTwo
 from jaxopt_degen.native import kernel
 from jaxopt_degen.vm.cells import CONSTANTS, SHIFT, Cells, Run, aligned, are_long
 from jaxopt_degen.vm.graph import Job, Node, Region
@@ -86,6 +87,8 @@ class Writer:
             self._tiled([(n.opcode, n.operands, n.cells) for n in step])
         elif isinstance(node.detail, Job):
             self._job(node, node.detail, result)
+        elif node.opcode == "update":
+            self._job(node, Job(RankTwo.handler, (), [target.size]), result)
         elif node.opcode in FOLDS:
             self._fold(node, result)
         elif node.opcode in ("get_row", "put_row"):

@@ -402,7 +402,8 @@ def assembled():
         x, k = data(3)
         operands = header, code, tables, program.constants, x, k.astype(np.int64)
         results = [jax.ShapeDtypeStruct(x.shape, x.dtype)]
-        return kernel.call("machine_float64", results, operands, 3, digest=np.int64(0))
+        options = {"digest": np.int64(0), "cores": np.int32(1)}
+        return kernel.call("machine_float64", results, operands, 3, **options)
 
     return program, call
 

@@ -18,14 +18,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_degen.runtime.batching import hosts
 from jaxopt_degen.runtime.batching.blocks import shared_out
-from jaxopt_degen.runtime.batching.devices import delivered, usable_cores
+from jaxopt_degen.runtime.batching.devices import delivered
 from jaxopt_degen.runtime.batching.job import Job, chunk_capacity, path_capacity
 from jaxopt_degen.runtime.batching.path import first_trail, follow
 from jaxopt_degen.runtime.batching.pool import PADDING
 from jaxopt_degen.runtime.batching.progress import ProgressBar
 from jaxopt_degen.runtime.batching.rows import Chunk, Table, count_of, empty_results, paste
 from jaxopt_degen.runtime.tracing.compilation import compiled_ahead
-from jaxopt_degen.runtime.tracing.threads import awaited, workers
+from jaxopt_degen.runtime.tracing.threads import awaited, usable_cores, workers
 from jaxopt_degen.solution import Solution
 from jaxopt_degen.trees import PyTree
 

@@ -1,10 +1,7 @@
-"""Which devices and how many cores a sweep uses, and where its results go."""
+"""Which devices a sweep uses, and where its results go."""
 
-import functools
 import math
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -44,21 +41,6 @@ def default_devices(arguments: PyTree) -> tuple[Any, ...]:
             return tuple(sorted(leaf.sharding.device_set, key=lambda device: device.id))
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return tuple(jax.devices(chosen)) if chosen is None or isinstance(chosen, str) else (chosen,)
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on, and that its container pays for."""
-    listed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(listed or 1, _quota() or listed or 1)
-
-
-@functools.cache
-def _quota() -> int | None:
-    try:
-        allowed, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return math.ceil(int(allowed) / int(period))
-    except (OSError, ValueError):  # Not Linux, or "max" for no limit.
-        return None
 
 
 def delivered(results: PyTree, devices: Sequence[Any]) -> PyTree:

@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jaxopt_degen.problems.held import unknowns_of
 from jaxopt_degen.problems.layout import Packing
 from jaxopt_degen.runtime.batching.job import Job
+from jaxopt_degen.runtime.batching.pool import in_any_lane
 from jaxopt_degen.solution import Multipliers, Solution
 from jaxopt_degen.trees import PyTree, record, select
 
@@ -54,7 +54,7 @@ def follow(job: Job, trail: Trail, params: PyTree, live: Array) -> tuple[Trail, 
         warm = job(param, trail.start, steps(live & trail.known))
         again = live & ~(trail.known & warm.success)
         solution = lax.cond(
-            _in_any_path(again),
+            in_any_lane(again),
             lambda: select(again, job(param, None, steps(again)), warm),
             lambda: warm,
         )
@@ -63,14 +63,3 @@ def follow(job: Job, trail: Trail, params: PyTree, live: Array) -> tuple[Trail, 
         return select(live & solution.success, reached, trail), solution
 
     return lax.scan(step, lax.stop_gradient(trail), (params, live))
-
-
-@custom_vmap
-def _in_any_path(flag: Array) -> Array:
-    """One flag for all lanes of a `vmap`, so that a `cond` on it stays a branch."""
-    return flag
-
-
-@_in_any_path.def_vmap
-def _(count: int, varies: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_path(jnp.any(flags)), False

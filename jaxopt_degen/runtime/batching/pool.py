@@ -9,6 +9,7 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxopt_degen import vm
 from jaxopt_degen.linalg.dense import suits_kernel
@@ -39,7 +40,7 @@ _MOST_SPARSE_ENTRIES = 2**21
 # iteration of the whole pool, so it should not be done for a few lanes.
 _REFILL_SHARE = 0.25
 
-# The `max_iter` of tasks that only fill the end of a batch. Their outcomes mean nothing.
+# The `max_iter` of tasks that only fill a batch. Their outcomes mean nothing.
 PADDING = -(2**31)
 
 
@@ -56,6 +57,17 @@ def pooled(loop: Loop, task: Task) -> Outcome:
         return lax.cond(task.max_iter == PADDING, lambda: nothing, run)
 
     return vm.run(solve, task, batched=drain)
+
+
+@custom_vmap
+def in_any_lane(flag: Array) -> Array:
+    """One flag for all lanes of a `vmap`, so that a `cond` on it stays a branch."""
+    return flag
+
+
+@in_any_lane.def_vmap
+def _(count: int, varies: list[bool], flags: Array) -> tuple[Array, bool]:
+    return in_any_lane(jnp.any(flags)), False
 
 
 @record

@@ -2,10 +2,13 @@
 
 import contextlib
 import functools
+import math
+import os
 import threading
 import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -57,6 +60,21 @@ def _new_pool(count: int) -> ThreadPoolExecutor:
 
 # New threads take a millisecond to start and to spread over the cores, which a short sweep feels.
 _lasting_pool = functools.lru_cache(1)(_new_pool)
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, and that its container pays for."""
+    listed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(listed or 1, _quota() or listed or 1)
+
+
+@functools.cache
+def _quota() -> int | None:
+    try:
+        allowed, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return math.ceil(int(allowed) / int(period))
+    except (OSError, ValueError):  # Not Linux, or "max" for no limit.
+        return None
 
 
 def awaited(future: Future[T], meanwhile: Callable[[], None] = lambda: None) -> T:

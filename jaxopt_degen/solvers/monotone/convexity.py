@@ -20,12 +20,17 @@ _DIAGONAL_ROUNDOFFS = 5.0
 _WEIGHT_EXPONENT = -0.35
 
 
+def allowance(like: Array) -> float:
+    """How far below 0 an eigenvalue may be, with the diagonal scaled to 1."""
+    return max(_DATA_ERROR, _ROUNDOFFS * epsilon(like))
+
+
 def is_convex(hessian: Matrix, jacobian: Jacobian, is_equality: Array) -> Array:
     """Whether the Hessian is positive semidefinite, if only along the equalities."""
     diagonal = jnp.abs(hessian.diagonal())
     eps = epsilon(diagonal)
-    allowance = max(_DATA_ERROR, _ROUNDOFFS * eps)
-    diagonal = jnp.maximum(diagonal, _DIAGONAL_ROUNDOFFS * eps / allowance * jnp.max(diagonal))
+    least = allowance(diagonal)
+    diagonal = jnp.maximum(diagonal, _DIAGONAL_ROUNDOFFS * eps / least * jnp.max(diagonal))
     columns = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0))
     hessian = hessian.scaled(columns, columns)
     jacobian = jacobian.scaled(is_equality.astype(columns.dtype), columns)
@@ -34,7 +39,7 @@ def is_convex(hessian: Matrix, jacobian: Jacobian, is_equality: Array) -> Array:
         return (
             NewtonSystem(hessian, jacobian, weights)
             .assemble()
-            .factor(jnp.asarray(allowance, weights.dtype))
+            .factor(jnp.asarray(least, weights.dtype))
             .ok
         )
 
