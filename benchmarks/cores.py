@@ -1,10 +1,10 @@
-"""Throughput of `jd.sweep` on one core and on several, each in a new process with no flags set."""
+"""Throughput of a batch on one core and on several, each in a new process with no flags set."""
 
 import os
 import time
 from dataclasses import dataclass
 
-from benchmarks.contenders import our_sweep
+from benchmarks.contenders import OURS
 from benchmarks.harness.options import add_sweep_options, make_parser, positive_int
 from benchmarks.harness.runtime import in_fresh_process
 from benchmarks.harness.table import print_table, share, show
@@ -25,7 +25,7 @@ def measure(sweep_name, options) -> Cost:
 
     sweep = SWEEPS[sweep_name]
     params = sweep.params(options.count, options.seed)
-    call, read = our_sweep(sweep_name, params, options.solver)
+    call, read = OURS[options.call](sweep_name, params, options.solver)
     timing = best_of(call, options.repeats)
     busy = min(timed(call, time.process_time)[0] for _ in range(options.repeats))
     solved = share(sweep.solved(params, read(timing.result)))
@@ -35,6 +35,7 @@ def measure(sweep_name, options) -> Cost:
 def main():
     parser = make_parser(__doc__)
     parser.add_argument("--sweep", choices=("balls", "hs71", "parking"), default="balls")
+    parser.add_argument("--call", choices=OURS, default="sweep", help="vmap is under jit")
     parser.add_argument("--cores", nargs="+", type=positive_int, default=(1, 2))
     add_sweep_options(parser, repeats=30)
     options = parser.parse_args()

@@ -35,6 +35,13 @@ def best_of(call, repeats) -> Timing:
     return Timing(seconds[0], min(seconds[1:]), result)
 
 
+def in_turns(calls, repeats) -> list[Timing]:
+    """`best_of` for rivals, which take turns so that a change in the machine's speed meets all."""
+    firsts = list(map(timed, calls))
+    later = zip(*([timed(call)[0] for call in calls] for _ in range(repeats)), strict=True)
+    return [Timing(first, min(t), result) for (first, result), t in zip(firsts, later, strict=True)]
+
+
 @contextlib.contextmanager
 def compilations():
     """Yields a list that gains the seconds of each XLA compilation inside the block."""

@@ -24,8 +24,8 @@ _ROUNDOFFS = 4.0
 class Pivots:
     """
     Attributes:
-        offsets: The program's, but infinite for a row that is expected to be active and has yet to
-            enter, and minus that for one that is held or depends on those that are.
+        offsets: The program's, but huge for a row that is expected to be active and has yet to
+            enter, and minus infinity for one that is held or depends on those.
         entering, gained: The row that is on its way in, if any, and its multiplier so far.
         forced: Whether that row enters whatever the signs.
         releasing: Whether a negative multiplier has to go first.
@@ -41,7 +41,9 @@ class Pivots:
 
     @staticmethod
     def start(program: Program, x: Array, working: WorkingSet, expected: Array) -> Pivots:
-        offsets = jnp.where(expected & (program.scales > 0), jnp.inf, program.offsets)
+        # The equalities go first, since one that is passed over is never looked at again.
+        urgency = jnp.where(program.model.is_equality, jnp.inf, jnp.finfo(x.dtype).max)
+        offsets = jnp.where(expected & (program.scales > 0), urgency, program.offsets)
         no = jnp.bool_(False)
         return Pivots(x, working, offsets, jnp.int32(NONE), jnp.zeros((), x.dtype), no, no)
 
@@ -61,7 +63,7 @@ def priced(program: Program, state: Pivots, signs_in_doubt: Array | bool) -> Piv
             max_abs(state.x * (1 / program.units)),
             max_abs(program.model.vector * program.units),
         )
-        forced = worst == jnp.inf
+        forced = worst >= jnp.finfo(worst.dtype).max
         releasing = lax.cond(
             signs_in_doubt & ~forced,
             lambda: jnp.any(state.working.signed & (y < -roundoff * max_abs(y))),
@@ -148,7 +150,11 @@ def corrected(program: Program, state: Pivots) -> Pivots:
     working, free = state.working, state.working.free
     force = program.model.operator(state.x)
     force += program.jacobian.transpose_times(multipliers(program, working))
-    rows = program.rows(state.x).at[working.rows].get(mode="clip", wrap_negative_indices=False)
+    rows = (
+        jnp.append(program.rows(state.x), 0)
+        .at[working.rows]
+        .get(mode="clip", wrap_negative_indices=False)
+    )
     dx = -working.basis.transpose_times(jnp.where(free, working.basis.times(force), rows))
     dy = -working.basis.times(force + program.curvature(dx))
     return replace(state, x=state.x + dx, working=replace(working, y=working.y + ~free * dy))
