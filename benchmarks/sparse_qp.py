@@ -1,101 +1,106 @@
-"""The QPs of Maros and Meszaros as sparse matrices: accuracy and time, beside PIQP."""
+"""The QPs of Maros and Meszaros as sparse matrices: accuracy and time, beside PIQP.
+
+Accuracy is the largest of the absolute residuals and gap, with each solver asked for all it can
+give. Speed is measured apart, at one tolerance, with those errors relative to their terms.
+"""
 
 import functools
-import math
-import statistics
-import time
 from pathlib import Path
-from typing import NamedTuple
 
 from benchmarks.harness.isolation import Failure, run_isolated
-from benchmarks.harness.options import make_parser, positive_int
+from benchmarks.harness.options import TOL, make_parser, positive_int, select
 from benchmarks.harness.runtime import pin_to_one_core
-from benchmarks.harness.table import median, print_table, show
-from benchmarks.harness.timing import timed
+from benchmarks.harness.table import median, print_table
 from benchmarks.maros_meszaros import LEVELS, OUR_TOL, piqp
+from benchmarks.peers.sparse_piqp import Run, report_speed, run_ours, run_piqp, show_runs
 
 # The published counts of the peers leave these out.
 LEFT_OUT = ("CVXQP1_L", "CVXQP2_L", "CVXQP3_L")
 
-# Under a limit on the processor's time its clock counts whole ticks, which shorter runs would feel.
-SHORTEST_TIMED = 0.02
+# Each side's runs: the timed one, and then those for accuracy.
+RUNS = {"ours": 2, "piqp": 1 + len(LEVELS)}
 
 
-class Run(NamedTuple):
-    error: float = math.inf
-    iterations: float = math.nan
-    seconds: float = math.nan
-    set_up: float = 0.0
+def relative_error(data, x, multipliers):
+    """The largest of the residuals and the gap, each relative to max(1, its largest term)."""
+    import numpy as np
+
+    from benchmarks.judge_convex import absolute_errors
+
+    size = np.abs(np.asarray(x))
+    rows = np.concatenate([abs(data["A"]) @ size, abs(data["G"]) @ size, size])
+    forces = abs(data["P"]) @ size + np.abs(data["q"])
+    terms = np.maximum(1, [rows.max(), forces.max(), size @ forces])
+    return np.max(absolute_errors(data, x, multipliers) / terms)
 
 
-def runs(path):
-    """Ours, and PIQP's at each level, in seconds of the processor. PIQP's include its set-up."""
+def runs(task):
+    """One side's `RUNS` on one problem. Each side has the time limit to itself."""
     import jax
+    from scipy.sparse import csc_matrix
 
     import jaxopt_degen as jd
     from benchmarks.judge_convex import absolute_errors
     from benchmarks.problems.quadratic_programs import read_maros_meszaros
 
+    path, side = task
     data = read_maros_meszaros(path)
-    solve = functools.partial(jd.solve, jd.QP(**data), tol=OUR_TOL)
-    set_up, _ = timed(lambda: solve(max_iter=0), time.process_time)
-    seconds, solution = timed(solve, time.process_time)
-    error = max(absolute_errors(data, solution.x, solution.multipliers))
-    results = [Run(float(error), int(solution.iterations), seconds, set_up)]
+    judge = functools.partial(relative_error, data)
+    if side == "piqp":
+        P, A, G = (csc_matrix(data[key]) for key in "PAG")
+        arrays = P, data["q"], A, data["b"], G, None, data["h"], data["lb"], data["ub"]
+        return [run_piqp(arrays, TOL, judge), *(Run(*piqp(data, level)) for level in LEVELS)]
+    timed, _ = run_ours(jd.QP(**data), TOL, judge)
+    solution = jd.solve(jd.QP(**data), tol=OUR_TOL)
     jax.clear_caches()  # No two problems share a pattern.
-    for level in LEVELS:
-        seconds, result = timed(functools.partial(piqp, data, level), time.process_time)
-        results.append(Run(*result, seconds))
-    return results
+    error = max(absolute_errors(data, solution.x, solution.multipliers))
+    return [timed, Run(float(error), int(solution.iterations))]
 
 
-def report(results):
-    names = ["jd.solve", *(f"PIQP at {level:g}" for level in LEVELS)]
+def report(ours, theirs):
+    names = [f"jd.solve at {OUR_TOL:g}", *(f"PIQP at {level:g}" for level in LEVELS)]
+    columns = zip(*(a[1:] + b[1:] for a, b in zip(ours, theirs, strict=True)), strict=True)
     rows = [
         [
             name,
             *(sum(bool(run.error <= level) for run in column) for level in LEVELS),
-            median(run.iterations for run in column if run.seconds >= 0),
-            sum(run.seconds for run in column if run.seconds > 0),
+            median(run.iterations for run in column if run.iterations >= 0),
         ]
-        for name, column in zip(names, zip(*results, strict=True), strict=True)
+        for name, column in zip(names, columns, strict=True)
     ]
-    heads = [*(f"At {level:g}" for level in LEVELS), "Median iterations", "Total s"]
-    print_table([f"Of {len(results)}", *heads], rows)
-    both = [row for row in results if max(row[0].error, row[-1].error) <= LEVELS[-1]]
-    both = [row for row in both if row[-1].seconds >= SHORTEST_TIMED and row[0].seconds > 0]
-    if both:
-        ratio = statistics.geometric_mean(row[0].seconds / row[-1].seconds for row in both)
-        print(
-            f"- Time on the {len(both)} that both solve to {LEVELS[-1]:g} and that take PIQP "
-            f"{SHORTEST_TIMED} s or more: {show(ratio)} times PIQP's (geometric mean)."
-        )
-    print(f"- Median set-up, compiling included: {show(median(r[0].set_up for r in results))} s.")
+    print()
+    print_table([f"Of {len(ours)}", *(f"At {at:g}" for at in LEVELS), "Median iterations"], rows)
+    report_speed([(a[0], b[0]) for a, b in zip(ours, theirs, strict=True)], LEVELS[0])
 
 
 def main():
     parser = make_parser(__doc__, solvers=None)
     parser.add_argument("--data", type=Path, required=True, help="the folder of .mat files")
-    parser.add_argument("--names", nargs="+", help="default: all 134")
-    parser.add_argument("--time-limit", type=positive_int, default=300, help="seconds a problem")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="default: all 134")
+    parser.add_argument("--every", type=positive_int, metavar="K", help="run every K-th problem")
+    parser.add_argument("--time-limit", type=positive_int, default=300, help="seconds a side")
     options = parser.parse_args()
     pin_to_one_core()
     paths = sorted(options.data.glob("*.mat"), key=lambda path: -path.stat().st_size)
-    paths = [
-        p for p in paths if (p.stem in options.names if options.names else p.stem not in LEFT_OUT)
-    ]
-    if not paths:
+    names = [path.stem for path in paths if options.only or path.stem not in LEFT_OUT]
+    names = select(parser, options.only, names)[:: options.every]
+    if not names:
         parser.error(f"{options.data} holds no such problem")
-    results = []
+    results = {side: [] for side in RUNS}
 
-    def record(path, result):
+    def record(task, result):
+        path, side = task
         failed = isinstance(result, Failure)
-        results.append([Run()] * (1 + len(LEVELS)) if failed else result)
-        shown = (f"{run.error:.0e} in {run.iterations}, {run.seconds:.3f} s" for run in results[-1])
-        print(path.stem, result if failed else " | ".join(shown), flush=True)
+        results[side].append([Run()] * RUNS[side] if failed else result)
+        if failed:
+            print(path.stem, side, result, flush=True)
+        else:
+            errors = ", ".join(f"{run.error:.0e} in {run.iterations}" for run in result[1:])
+            print(path.stem, side, show_runs(result[0]), "| absolute", errors, flush=True)
 
-    run_isolated(runs, paths, record, time_limit=options.time_limit)
-    report(results)
+    tasks = [(options.data / f"{name}.mat", side) for name in names for side in RUNS]
+    run_isolated(runs, tasks, record, time_limit=options.time_limit)
+    report(*results.values())
 
 
 if __name__ == "__main__":

@@ -38,6 +38,13 @@ class LinearProgram:
             rows["h"] = np.concatenate([self.row_ub[above], -self.row_lb[below]])
         return jd.LP(self.c, lb=self.lb, ub=self.ub, **rows)
 
+    def piqp_arrays(self):
+        """The arguments of PIQP's `setup`, which takes rows with two sides."""
+        equal = self.row_lb == self.row_ub
+        P, A, G = map(sp.csc_matrix, ((self.c.size, self.c.size), self.A[equal], self.A[~equal]))
+        sides = self.row_lb[~equal], self.row_ub[~equal]
+        return P, self.c, A, self.row_ub[equal], G, *sides, self.lb, self.ub
+
 
 def load(data, name) -> LinearProgram:
     """The problem `name` of the folder `data/netlib`."""
