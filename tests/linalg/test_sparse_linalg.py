@@ -100,3 +100,10 @@ def test_a_factor_that_is_too_large_is_refused_with_its_size():
     rows, columns = np.random.default_rng(0).integers(n, size=(2, 4 * n))
     with pytest.raises(MemoryError, match=r"at least [\d.]+ GB .* limit is 2 GB.*MEMORY_GB"):
         analyse(Pattern((n, n), rows, columns), Pattern((0, n), [], []), 8)
+
+
+def test_the_rows_of_a_linear_program_need_not_come_first():
+    # Disjoint rows of 5 unknowns: taken last, they fill nothing.
+    rows, nothing = Pattern.of(sp.kron(sp.eye_array(20), np.ones((1, 5)), "csr")), np.zeros(0)
+    analysis = analyse(Pattern((100, 100), nothing, nothing), rows, 8, semidefinite=True)
+    assert analysis.elimination.entries == rows.size

@@ -25,6 +25,10 @@ _LONGEST_FIRST = (1000, 30, 0)
 # about as much on refinement.
 _PRICE_OF_SAFETY = 3.0
 
+# A convex problem is safe in any order. But rows that come first need no floor on the pivots, which
+# keeps more digits where they are nearly dependent. In an LP they are all but never as cheap.
+_PRICE_OF_ACCURACY = 1.4
+
 # An order is not tried if its first rows alone cost this many multiplications for each entry of the
 # problem. Forming their product would take longer than all the rest.
 _MOST_JOINS = 100.0
@@ -88,7 +92,7 @@ def _analyse(
 ) -> Analysis:
     lengths = jacobian.lengths.astype(float)
     budget = _MOST_JOINS * (hessian.size + jacobian.size + sum(jacobian.shape))
-    limits = _LONGEST_FIRST[-1:] if semidefinite else _LONGEST_FIRST
+    limits = _LONGEST_FIRST[-1:] if semidefinite and not hessian.size else _LONGEST_FIRST
     choices = {int(np.sum(lengths <= most)): lengths <= most for most in limits}
     found, refused = [], []
     for first in choices.values():
@@ -100,7 +104,8 @@ def _analyse(
     if not found:
         raise TooLarge(min(refused))
     cheapest = min(elimination.cost for elimination in found)
-    chosen = next(each for each in found if each.cost <= _PRICE_OF_SAFETY * cheapest)
+    price = _PRICE_OF_ACCURACY if semidefinite else _PRICE_OF_SAFETY
+    chosen = next(each for each in found if each.cost <= price * cheapest)
     return Analysis(hessian, jacobian, in_panels(chosen))
 
 

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_degen.solvers.monotone.direction import Linearization
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate
-from jaxopt_degen.solvers.monotone.step_length import to_boundary
+from jaxopt_degen.solvers.monotone.step_length import Lengths, longest_steps
 from jaxopt_degen.trees import epsilon, record, select
 
 # Gondzio's correctors aim at a step this much longer, pull the products there into this range
@@ -44,7 +45,7 @@ _ACCURACY = 1e-3
 
 @record
 class Corrected:
-    """A direction, and the share of the residual that a unit step along it removes."""
+    """A direction, and the share of the residual that a unit step along it removes, at least."""
 
     direction: Iterate
     share: Array
@@ -62,42 +63,47 @@ def predictor_corrector(newton: Linearization, least_target: Array | float = 0.0
     accuracy = jnp.maximum(accuracy, newton.negligible)
 
     predictor = newton.direction(-iterate.products)
-    reach = to_boundary(problem, iterate, predictor)
-    predicted = problem.gap(iterate.moved(predictor, reach))
+    reach = longest_steps(problem, iterate, predictor)
+    predicted = problem.mean(reach.products(iterate, predictor))
     sigma = jnp.minimum(predicted / jnp.where(mu > 0, mu, 1.0), 1.0) ** _CENTRING_EXPONENT
     target = jnp.maximum(sigma * mu, jnp.minimum(mu, (_LEAST_ROUNDOFFS * eps) ** 2))
-    second_order = jnp.minimum(1.0, reach / _TRUSTED_LENGTH) * predictor.products
+    second_order = jnp.minimum(1.0, reach.shorter / _TRUSTED_LENGTH) * predictor.products
     share = jnp.where(least_target > target, 1.0, 1 - _BALANCE * sigma)
     target = jnp.maximum(target, least_target)
     change = target - iterate.products - second_order
-    direction = newton.direction(change, accuracy, share)
+    direction = newton.direction(change, share=share)
 
     def correct(last: _Trial) -> _Trial:
-        products = iterate.moved(
-            last.direction, jnp.minimum(last.length + _EXTENSION, 1.0)
-        ).products
+        aim = jax.tree.map(lambda length: jnp.minimum(length + _EXTENSION, 1.0), last.lengths)
+        products = aim.products(iterate, last.direction)
         pull = jnp.clip(products, target / _RANGE, target * _RANGE) - products
         change = last.change + jnp.maximum(pull, -_RANGE * target)
-        direction = newton.direction(change, accuracy, share)
-        length = to_boundary(problem, iterate, direction)
-        left = jnp.where(length >= last.length + _LEAST_GAIN * _EXTENSION, last.left - 1, 0)
-        better = select(length > last.length, _Trial(change, direction, length, left), last)
-        return replace(better, left=left)
+        direction = newton.direction(change, share=share)
+        lengths = longest_steps(problem, iterate, direction)
+        gain = lengths.mean - last.lengths.mean
+        left = jnp.where(gain >= _LEAST_GAIN * _EXTENSION, last.left - 1, 0)
+        return replace(select(gain > 0, _Trial(change, direction, lengths, left), last), left=left)
+
+    def worthwhile(last: _Trial) -> Array:
+        return (last.left > 0) & (last.lengths.shorter < _LONG_ENOUGH)
 
     if count := min(iterate.x.size // _UNKNOWNS_PER_CORRECTOR, _MOST_CORRECTORS):
-        first = _Trial(
-            change, direction, to_boundary(problem, iterate, direction), jnp.int32(count)
-        )
-        last = lax.while_loop(lambda t: (t.left > 0) & (t.length < _LONG_ENOUGH), correct, first)
-        direction = last.direction
+        lengths = longest_steps(problem, iterate, direction)
+        first = _Trial(change, direction, lengths, jnp.int32(count))
+        last = lax.while_loop(worthwhile, correct, first)
+        change, direction = last.change, last.direction
+    # Rough directions are good enough to choose by, so only the chosen one is refined.
+    direction = newton.direction(change, accuracy, share, direction)
+    if problem.is_linear_program:
+        direction = longest_steps(problem, iterate, direction).stretched(direction)
     return Corrected(direction, share)
 
 
 @record
 class _Trial:
-    """The best direction so far, its longest step, and how many more correctors may be tried."""
+    """The best direction so far, its longest steps, and how many more correctors may be tried."""
 
     change: Array
     direction: Iterate
-    length: Array
+    lengths: Lengths
     left: Array

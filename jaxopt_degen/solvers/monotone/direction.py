@@ -70,22 +70,24 @@ class Linearization:
     negligible: Array | float
 
     def direction(
-        self, change: Array, accuracy: Array | None = None, share: Array | float = 1.0
+        self,
+        change: Array,
+        accuracy: Array | None = None,
+        share: Array | float = 1.0,
+        rough: Iterate | None = None,
     ) -> Iterate:
         """The direction that changes the products by `change`, to first order.
 
         It removes `share` of the residual. With an `accuracy`, it is refined until no equation
-        is in error by more.
+        is in error by more. `rough` is the same direction without one, if that is at hand.
         """
-        paired = self.problem.paired
-        y = jnp.where(paired, self.iterate.y, 1.0)
-        change = jnp.where(paired, change, 0.0)
-        primal, dual = -share * self.residual.dual, -share * self.residual.primal - change / y
-        if accuracy is None:
-            dx, dy = self._solve(primal, dual)
-        else:
-            dx, dy = self._refined(primal, dual, accuracy)
-        return Iterate(dx, dy, (change - self.iterate.slack * dy) / y)
+        inverse = self.problem.inverse(self.iterate.y)
+        change = change * inverse
+        primal, dual = -share * self.residual.dual, -share * self.residual.primal - change
+        dx, dy = self._solve(primal, dual) if rough is None else (rough.x, rough.y)
+        if accuracy is not None:
+            dx, dy = self._refined(primal, dual, dx, dy, accuracy)
+        return Iterate(dx, dy, change - self.iterate.slack * dy * inverse)
 
     def amplified(self, dx: Array, dy: Array) -> tuple[Array, Array]:
         """A step of inverse iteration on each part, which brings out the null vectors in it."""
@@ -95,23 +97,36 @@ class Linearization:
         return self.factors.solve(self.system.jacobian, self.system.weights, primal, dual)
 
     @traced_once
-    def _refined(self, primal: Array, dual: Array, accuracy: Array) -> tuple[Array, Array]:
-        """Refine by Orthomin(1).
+    def _refined(
+        self, primal: Array, dual: Array, dx: Array, dy: Array, accuracy: Array
+    ) -> tuple[Array, Array]:
+        """Refine `dx` and `dy` by Orthomin(1).
 
         Plain refinement gains little on the few directions in which the regularization outweighs
-        the true matrix. Taking the best multiple of each correction removes those too.
+        the true matrix. Taking the best multiple of each correction removes those too. Bounds are
+        not regularized, so every solve satisfies their equations, and the error leaves them out.
         """
         hessian, jacobian, n = self.system.hessian, self.system.jacobian, primal.size
+        present, slack, inverse_weights, wanted = (
+            jacobian.split(rows)[0]
+            for rows in (self.problem.present, self.iterate.slack, self.inverse_weights, dual)
+        )
         # A row far from active has a large right-hand side, and roundoff to match.
-        importance = 1 / jnp.maximum(1.0, self.iterate.slack)
+        leeway = jnp.maximum(1.0, slack)
+
+        def weighed(top: Array, bottom: Array) -> Array:
+            return jnp.concatenate([top, jnp.where(present, bottom / leeway, 0.0)])
+
+        def image_of(dx: Array, dy: Array) -> Array:
+            top = hessian.times(dx) + self.shift * dx + jacobian.transpose_times(dy)
+            return weighed(top, jacobian.matrix.times(dx) - inverse_weights * jacobian.split(dy)[0])
 
         def solve(error: Array) -> tuple[Array, Array]:
             """An approximate solution, and its image under the true matrix."""
-            dx, dy = self._solve(error[:n], error[n:] / importance)
-            top = hessian.times(dx) + self.shift * dx + jacobian.transpose_times(dy)
-            bottom = importance * (jacobian.times(dx) - self.inverse_weights * dy)
-            bottom = jnp.where(self.problem.present, bottom, 0.0)
-            return jnp.concatenate([dx, dy]), jnp.concatenate([top, bottom])
+            dx, dy = self._solve(
+                error[:n], jnp.pad(error[n:] * leeway, (0, dual.size - slack.size))
+            )
+            return jnp.concatenate([dx, dy]), image_of(dx, dy)
 
         def improve(last: _Refinement) -> _Refinement:
             step, image = solve(last.error)
@@ -124,10 +139,9 @@ class Linearization:
             solution = jnp.where(gains, last.solution + length * step, last.solution)
             return _Refinement(solution, error, step, image, last.count + 1, going)
 
-        right = jnp.concatenate([primal, jnp.where(self.problem.present, importance * dual, 0.0)])
-        solution, image = solve(right)
-        error, none = right - image, jnp.zeros_like(right)
-        first = _Refinement(solution, error, none, none, jnp.int32(1), max_abs(error) > accuracy)
+        solution, error = jnp.concatenate([dx, dy]), weighed(primal, wanted) - image_of(dx, dy)
+        none = jnp.zeros_like(solution), jnp.zeros_like(error)
+        first = _Refinement(solution, error, *none, jnp.int32(1), max_abs(error) > accuracy)
         solution = repeat(lambda refinement: refinement.going, improve, first).solution
         return solution[:n], solution[n:]
 
@@ -195,7 +209,7 @@ def linearize(
     model = problem.model
     hessian, jacobian = problem.hessian(problem.to_user(iterate)), problem.jacobian(at)
     method = Method.DEFINITE if model.is_minimization else Method.PIVOTED
-    inverse_weights = iterate.slack / jnp.where(problem.paired, iterate.y, 1.0) + problem.relaxation
+    inverse_weights = iterate.slack * problem.inverse(iterate.y) + problem.relaxation
     # A bound adds only to the diagonal, where no weight is too large.
     regularized = ~(problem.paired & model.is_bound)
     # Curvature has the units of y over x, and either may outgrow the equilibration.

@@ -37,6 +37,8 @@ def along_path(
     watchdog: Watchdog, problem: PhaseProblem, iterate: Iterate, residual: Array, distance: Array
 ) -> Watchdog:
     """Begin an attempt if the path has reached ambiguous pairs."""
+    if problem.is_linear_program:  # If it has a solution, it has a strictly complementary one.
+        return Watchdog.start(jnp.bool_(False), watchdog.gate, distance)
     smaller = max_abs(jnp.minimum(iterate.slack, jnp.where(problem.paired, iterate.y, 0.0)))
     mu = problem.gap(iterate)
     ambiguous = smaller > jnp.minimum(_AMBIGUOUS, mu**_AMBIGUOUS_POWER) * jnp.sqrt(mu)

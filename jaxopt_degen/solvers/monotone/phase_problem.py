@@ -110,6 +110,10 @@ class PhaseProblem:
         return self.model.is_affine
 
     @property
+    def is_linear_program(self) -> bool:
+        return isinstance(self.model, AffineModel) and self.model.is_linear_program
+
+    @property
     def scaled(self) -> Scaled:
         """The model itself."""
         return Scaled(self.model, self.scaling, self.paired)
@@ -149,6 +153,10 @@ class PhaseProblem:
     def least(self, values: Array) -> Array:
         """The minimum over the pairs."""
         return jnp.min(jnp.where(self.paired, values, jnp.inf), initial=jnp.inf)
+
+    def inverse(self, values: Array) -> Array:
+        """The inverse on the pairs, and 0 elsewhere."""
+        return 1 / jnp.where(self.paired, values, jnp.inf)
 
     def to_user(self, iterate: Iterate) -> Point:
         """Where the functions are evaluated. Only affine ones are defined outside the bounds."""
