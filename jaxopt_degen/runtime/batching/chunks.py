@@ -73,7 +73,7 @@ def along_path(
         trail, solved = program(job, trail, table.cut(chunk), chunk.live())
         return solved
 
-    _run(solve, _chunks(range(count), capacity, 1, capacity), results, 1, count, progress)
+    _run(solve, _chunks(range(count), capacity, 1, capacity), results, workers(1), count, progress)
     return delivered(results, local)
 
 
@@ -103,7 +103,7 @@ def _on_this_host(
 
     results = empty_results(program.results, count_of(params))
     chunks = _chunks(mine, _chunk_size(len(mine), threads, height), len(devices), capacity)
-    _run(solve, chunks, results, threads, len(mine), progress)
+    _run(solve, chunks, results, workers(threads, not program.runs_alone), len(mine), progress)
     return results
 
 
@@ -154,14 +154,14 @@ def _chunk_size(count: int, threads: int, height: int) -> int:
 
 def _chunks(problems: range, size: int, devices: int, capacity: int) -> Iterator[Chunk]:
     for start in range(0, len(problems), size):
-        yield Chunk(problems[start : start + size], devices, capacity)
+        yield Chunk.within(problems, problems[start : start + size], devices, capacity)
 
 
 def _run(
     solve: Callable[[Chunk], Solution],
     chunks: Iterator[Chunk],
     results: Any,
-    threads: int,
+    threads: contextlib.AbstractContextManager[Callable[..., Future[Any]]],
     count: int,
     progress: bool | None,
 ) -> None:
@@ -172,14 +172,15 @@ def _run(
         success = results.success[chunk.problems.start : chunk.problems.stop]
         return len(success), len(success) - int(np.count_nonzero(success))
 
-    with workers(threads) as submit, contextlib.closing(ProgressBar(count, progress)) as bar:
+    with threads as submit, contextlib.closing(ProgressBar(count, progress)) as bar:
         pending: collections.deque[Future[tuple[int, int]]] = collections.deque()
 
         def collect(leave: int) -> None:
             while len(pending) > leave:
                 bar.advance(*awaited(pending.popleft(), lambda: bar.advance(0, 0)))
 
+        queued = _QUEUED * usable_cores()
         for chunk in chunks:
             pending.append(submit(work, chunk))
-            collect(_QUEUED * threads)
+            collect(queued)
         collect(0)

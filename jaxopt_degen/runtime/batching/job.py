@@ -19,6 +19,11 @@ _BLOCK_ENTRIES = 2**24
 # beside a call from Python, short beside a user's patience, and cheap to pad when nearly empty.
 _CHUNK_WORK = 2**21
 
+# A short sweep copies data into its spare rows, and this much takes about as long as a call from
+# Python. With fewer rows than the second number, the calls would cost more.
+_PADDED_ENTRIES = 2**17
+_FEWEST_FOR_DATA = 256
+
 # What an iteration computes on the least problem, and the iterations that share its building.
 _SOLVER_WORK = 128
 _USUAL_ITERATIONS = 10
@@ -81,7 +86,8 @@ def _light(job: Job, params: PyTree) -> int:
     parts = jax.tree.leaves(job.build.outputs, is_leaf=lambda part: isinstance(part, Program))
     functions = sum(part.work for part in parts if isinstance(part, Program))
     work = _SOLVER_WORK + functions + _entries(job, params) + job.build.work / _USUAL_ITERATIONS
-    return _power_below(_CHUNK_WORK / work)
+    padded = max(_PADDED_ENTRIES / _entries(job, params), _FEWEST_FOR_DATA)
+    return _power_below(min(_CHUNK_WORK / work, padded))
 
 
 def _entries(job: Job, params: PyTree) -> int:

@@ -15,18 +15,29 @@ _ALIGNMENT = 64
 
 @dataclasses.dataclass(frozen=True)
 class Chunk:
-    """Consecutive problems, dealt out evenly to `devices` runs of `capacity` rows."""
+    """Consecutive problems, dealt out evenly to `devices` runs of `capacity` rows.
+
+    Attributes:
+        window: Rows of the table that can serve as they are, if any. They hold the problems.
+    """
 
     problems: range
     devices: int
     capacity: int
+    window: range | None
 
-    @property
-    def is_full(self) -> bool:
-        return len(self.problems) == self.devices * self.capacity
+    @staticmethod
+    def within(rows: range, problems: range, devices: int, capacity: int) -> "Chunk":
+        height = devices * capacity
+        start = min(problems.start, rows.stop - height)
+        fits = len(problems) == height or (devices == 1 and start >= rows.start)
+        return Chunk(problems, devices, capacity, range(start, start + height) if fits else None)
 
     def live(self) -> np.ndarray:
-        """Which rows hold a problem. On each device they come first."""
+        """Which rows hold a problem."""
+        if self.window is not None:
+            rows = np.arange(self.window.start, self.window.stop)
+            return (rows >= self.problems.start) & (rows < self.problems.stop)
         edges = np.arange(self.devices + 1) * len(self.problems) // self.devices
         return (np.arange(self.capacity) < np.diff(edges)[:, None]).ravel()
 
@@ -44,8 +55,9 @@ class Table:
 
     def cut(self, chunk: Chunk) -> PyTree:
         """The rows of a chunk. Spare ones repeat a problem, since zeros might not make one."""
-        parts = [array[chunk.problems.start : chunk.problems.stop] for array in self._arrays]
-        if not chunk.is_full:
+        rows = chunk.window or chunk.problems
+        parts = [array[rows.start : rows.stop] for array in self._arrays]
+        if chunk.window is None:
             places = np.cumsum(chunk.live()) - 1
             parts = [_taken(part, places) for part in parts]
         return jax.tree.unflatten(self._structure, map(_like, self._leaves, parts))
@@ -69,8 +81,9 @@ def empty_results(shapes: PyTree, count: int) -> PyTree:
 
 def paste(results: PyTree, chunk: Chunk, solved: PyTree) -> None:
     """Write the results of a chunk into their rows."""
-    size = len(chunk.problems)
-    live = slice(size) if chunk.devices == 1 or chunk.is_full else chunk.live()
+    first = chunk.problems.start - (chunk.window or chunk.problems).start
+    together = chunk.devices == 1 or chunk.window is not None
+    live = slice(first, first + len(chunk.problems)) if together else chunk.live()
     for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(solved), strict=True):
         whole[chunk.problems.start : chunk.problems.stop] = np.asarray(part)[live]
 

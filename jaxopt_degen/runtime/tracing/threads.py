@@ -20,10 +20,11 @@ _POLL = 0.1
 
 
 @contextlib.contextmanager
-def workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
+def workers(count: int, lasting: bool = False) -> Iterator[Callable[..., Future[Any]]]:
     """Yields `submit` for threads that have this thread's precision and default device.
 
-    Leaving drops the calls that have not begun, and does not wait for those that have.
+    Leaving drops the calls that have not begun, and does not wait for those that have. Threads that
+    may compile, or call back into a sweep of their own, must not be the `lasting` ones.
     """
     x64 = jax.config.read("jax_enable_x64")
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -42,15 +43,14 @@ def workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
         done.set_result(run(*call))
         return done
 
-    # A single thread may compile, or call back into a sweep of its own, so it is never shared.
-    pool = _new_pool(count) if count == 1 else _lasting_pool(count)
+    pool = _lasting_pool(count) if lasting else _new_pool(count)
     submitted: weakref.WeakSet[Future[Any]] = weakref.WeakSet()
     try:
         yield submit
     finally:
         for future in list(submitted):
             future.cancel()
-        if count == 1:
+        if not lasting:
             pool.shutdown(wait=False)
 
 
