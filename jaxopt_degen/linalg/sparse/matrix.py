@@ -24,6 +24,10 @@ from jaxopt_degen.trees import epsilon, magnitude, max_abs, record, static, trac
 # to this power of its neighbours balances that error against the one it makes.
 _FLOOR_EXPONENT = 0.5
 
+# In a convex problem all that such a pivot adds to its rows has one sign, so it may be smaller.
+# Rows of small weight, as in the search for the least violation, need that.
+_CONVEX_FLOOR_EXPONENT = 0.75
+
 # A pivot also stays this many roundoffs above the weight of its rows, so that their stabilization
 # survives. Taking those rows first would blur it by as much.
 _FLOOR_ROUNDOFFS = 4.0
@@ -115,7 +119,8 @@ def _floors(
         return None
     eps = epsilon(weights)
     squares = SparseMatrix(jnp.where(analysis.waiting, rows.entries**2, 0.0), rows.pattern)
-    shares = eps**_FLOOR_EXPONENT / jnp.maximum(1.0, weights) + _FLOOR_ROUNDOFFS * eps
+    exponent = _CONVEX_FLOOR_EXPONENT if hessian.semidefinite else _FLOOR_EXPONENT
+    shares = eps**exponent / jnp.maximum(1.0, weights) + _FLOOR_ROUNDOFFS * eps
     floors = squares.transpose_times(shares)
     if method is Method.PIVOTED:
         # A Hessian that is indefinite or skew has zero pivots of its own, and heavy rows leave
