@@ -61,7 +61,7 @@ def run_piqp(arrays, tol, judge):
 
     solver = piqp_solver(tol, dense=False)
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = tol
-    set_up, _ = timed(lambda: solver.setup(*arrays), time.process_time)
+    set_up, _ = best_time(lambda: solver.setup(*arrays))
     seconds, _ = best_time(solver.solve)
     result = solver.result
     error = judge(result.x, Multipliers(result.y, result.z_u, result.z_bl, result.z_bu))
