@@ -96,6 +96,8 @@ def choose_scaling(
     magnitudes = matrix.magnitudes()
     shrunk = jnp.minimum(magnitudes.times(size) * inverse(magnitudes.times(reference.x)), 1.0)
     floor = jnp.where(fine & reference.offset[:m], 0.0, reference.rows[:m] * shrunk**2 / 2)
+    if not model.is_affine:  # Nor one that vanishes inside an inequality, such as `u^2 <= 1`.
+        floor = jnp.maximum(floor, jnp.where(model.is_inequality(at.rows), -at.rows, 0.0)[:m])
     norms = jnp.maximum(matrix.scaled(columns=columns).row_norms(), floor)
     rows = power_of_two(inverse(jnp.where(norms > 0, norms, jnp.abs(at.rows[:m]))))
     rows = jnp.concatenate([rows, *(1 / columns for _ in at.jacobian.bounds)])

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import INFINITY, Evaluation, Model, Point
-from jaxopt_degen.trees import magnitude, max_abs, record, traced_once
+from jaxopt_degen.trees import irregular, magnitude, max_abs, record, traced_once
 
 # A number this small in a start or a constant term is a rounded 0, such as cos(pi / 2).
 _ROUNDED_ZERO = 1e-12
@@ -22,6 +22,13 @@ _WIDEST_BOX = 1e4
 
 # Sizes spread from row to row for this many passes. What they have not reached has a size of 1.
 _PASSES = 8
+
+# A row can have set the size of an unknown that makes up this share of its terms.
+_SHOWS = 0.1
+
+# The range over which a row is linear, as a share of that over which its curvature takes it over.
+# It has a least value since a slope can be small by chance.
+_LEAST_RANGE, _MOST_RANGE = 0.01, 0.3
 
 # Curvature takes no size further below that of the start. The trace of a mixture could underflow.
 _SMALLEST = 1e-20
@@ -73,6 +80,8 @@ def reference_of(model: Model) -> tuple[Reference, Matrix]:
     pulled, offset = (~(jnp.abs(c) <= _ROUNDED_ZERO) for c in (origin.gradient, constants))
     offset &= model.is_equality | ~(at.rows <= -INFINITY)
     size = _size_at_start(model, at, hessian.magnitudes(), offset[: model.constraints])
+    if model.equalities and not model.is_affine:
+        size = _by_linear_range(model, at, hessian, size)
     forces = magnitude(at.gradient) + hessian.magnitudes().times(size)
     # A gradient can be small by chance, and one nearby can be huge by chance.
     rows, nearby = (
@@ -116,6 +125,33 @@ def _size_at_start(model: Model, at: Evaluation, hessian: Matrix, offset: Array)
     size = lax.while_loop(lambda carry: (carry[0] < _PASSES) & carry[1], spread, start)[2]
     fallback = jnp.where((widest > 0) & (widest < _WIDEST_BOX), widest, 1.0)
     return jnp.maximum(jnp.where(size > 0, size, fallback), least)
+
+
+def _by_linear_range(model: Model, at: Evaluation, hessian: Matrix, size: Array) -> Array:
+    """The sizes, with the range in which the equalities are linear where their slopes mislead.
+
+    Terms that cancel mislead both ways. The slopes of `p' - p - dt sin(a)` give `a` the size
+    `p / dt`, and those of `sin(a - b) = load` give it that of a difference.
+    """
+    x0, jacobian, (lb, ub) = model.clip(model.x0), at.jacobian.magnitudes(), model.box
+    terms = jnp.abs(at.rows) + jacobian.times(size)
+    # Uneven weights, so that the curvatures of two rows do not cancel.
+    weights = jnp.where(model.is_equality & ~model.is_bound, _reciprocal(terms), 0.0)
+    weights *= 1 + irregular(terms) / 3
+    slope = jacobian.transpose_times(weights)
+    inferred = (_magnitude(x0) == 0) & (slope * size > _SHOWS)
+
+    def corrected() -> Array:
+        curvature = jnp.abs(model.hessian(x0, weights, 0.0).diagonal())
+        # Over this length the quadratic term grows as large as the rest of its row.
+        length = lax.rsqrt(curvature)
+        linear = jnp.clip(slope / curvature, _LEAST_RANGE * length, _MOST_RANGE * length)
+        linear = jnp.minimum(linear, jnp.maximum(jnp.abs(lb), jnp.abs(ub)))
+        by_rows_alone = (at.gradient == 0) & (hessian.row_norms() == 0)
+        misjudged = inferred & (by_rows_alone | (size > length))
+        return jnp.where(misjudged & (linear > 0) & (length < jnp.inf), linear, size)
+
+    return lax.cond(jnp.any(inferred), corrected, lambda: size)
 
 
 @traced_once

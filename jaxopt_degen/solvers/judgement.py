@@ -32,6 +32,12 @@ def near_enough(tol: Array) -> Array:
     return jnp.maximum(jnp.sqrt(tol), epsilon(tol) ** 0.25)
 
 
+def is_misleading(distance: Array, error: Array, tol: Array) -> Array:
+    """Whether a solver's units show a point as much nearer to a solution than it is."""
+    understated = (distance <= GRADIENT * tol) | (error > STALE * distance)
+    return (error > tol) & (distance <= near_enough(tol)) & understated
+
+
 def is_better(task: Task, now: Progress, best: Progress) -> Array:
     """Of two feasible points far from a solution the lower, and otherwise the nearer."""
     near = near_enough(task.tol)
@@ -84,7 +90,7 @@ def judged(
         acceptable=acceptable | old.acceptable,
         merit=jnp.where(better, found.merit, old.merit),
         last=found.merit,
-        stall=old.stall.after(jnp.where(acceptable, measure, jnp.inf), ~old.acceptable | descends),
+        stall=old.stall.after(jnp.where(acceptable, measure, jnp.inf), ~old.acceptable | lower),
     )
 
 

@@ -15,7 +15,14 @@ from jaxopt_degen.kkt.scaling import choose_scaling
 from jaxopt_degen.kkt.sizes import reference_of
 from jaxopt_degen.solution import History, StepKind
 from jaxopt_degen.solvers.base import Progress, Solver
-from jaxopt_degen.solvers.judgement import FAST, is_better, judged, near_enough, promising
+from jaxopt_degen.solvers.judgement import (
+    FAST,
+    is_better,
+    is_misleading,
+    judged,
+    near_enough,
+    promising,
+)
 from jaxopt_degen.solvers.run import Outcome, Run, Standing, Task
 from jaxopt_degen.solvers.safeguards.stall import Stall
 from jaxopt_degen.solvers.table import print_row
@@ -151,7 +158,7 @@ class Loop:
         run = replace(run, standing=standing)
         if self.solver._rescales:
             stalled = (status == Status.STALLED) & (outcome.iterations < task.max_iter)
-            misled = run.ready & (found.error > tol) & (now.distance <= near_enough(tol))
+            misled = run.ready & is_misleading(now.distance, found.error, tol)
             wanted = (status == RUNNING) & (misled | self._may_be_stale(task, run)) | stalled
             run, changed = lax.cond(
                 wanted & jnp.isfinite(found.error) & self.solver._may_rescale(model, run.state),

@@ -12,6 +12,7 @@ One factorization serves every mode. The modes differ only in the diagonal and t
 import dataclasses
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,15 +27,17 @@ from jaxopt_degen.solvers.nlp.iterate import (
     Direction,
     Iterate,
     best_dual_length,
+    centred,
+    distance,
     infeasibility,
 )
-from jaxopt_degen.solvers.nlp.line_search import Path, SearchResult, widened
+from jaxopt_degen.solvers.nlp.line_search import Path, SearchResult, reset_slack
 from jaxopt_degen.solvers.nlp.logarithms import sum_of_logarithms
 from jaxopt_degen.solvers.nlp.primal_dual import newton_system
 from jaxopt_degen.solvers.nlp.state import Proposal, State, StepParameters, Steps
 from jaxopt_degen.solvers.papers.interior_point import CHI, Floored
 from jaxopt_degen.solvers.safeguards.inertia import correct_inertia
-from jaxopt_degen.trees import epsilon, max_abs
+from jaxopt_degen.trees import epsilon, max_abs, select
 
 # A cold start gives a row at least this much slack, relative to its value. More is safer on hard
 # problems, and costs easy ones an iteration.
@@ -51,6 +54,9 @@ _LEAST_SIGMA, _USUAL_SIGMA, _MOST_SIGMA = 0.01, 0.1, 0.8
 # It may always fall by the second factor, since a barrier problem need not have a solution.
 _MU_PER_RESIDUAL = 1e-2
 _SLOWEST_MU = 0.8
+
+# For the sake of the gate, mu may fall this much further than `tol` asks.
+_BELOW_TOL = 1e-6
 
 # Multipliers that diverge must not drag mu after them.
 _MOST_MU = 1e3
@@ -89,6 +95,22 @@ _INCONSISTENT = 1e-3
 _AMBIGUOUS_POWER = 1.5
 _AMBIGUOUS_SHARE = 0.2
 
+# With more rows than this, some block every step and some are in doubt at any distance. A corrector
+# then pays for its solve, the barrier goes on for longer, and the active set takes more rounds.
+_FEW_ROWS = 300
+_MOST_ROUNDS = 30
+
+# A lower gate would ask for a mu at which the barrier's steps are inaccurate.
+_LEAST_GATE_SHARE = 1e-3
+
+# After a shift of less than this, rows are stabilized by at least eps to this power.
+_SLIGHT_SHIFT = 0.1
+_FLAT_EXPONENT = 0.55
+
+# A step that is shorter than this is corrected, for the products at this multiple of its length.
+_BLOCKED = 0.9
+_AMBITION = 2.0
+
 
 class BarrierSteps(Steps):
     # Ten times IPOPT's, which takes fewer iterations from starts on or outside the bounds.
@@ -102,6 +124,19 @@ class BarrierSteps(Steps):
         y = jnp.where(problem.paired, 1 / jnp.maximum(1.0, slack), 0.0)
         one = jnp.ones_like(at.objective)
         return Iterate(x, y, slack, at), StepParameters(_FIRST_MU * one, jnp.zeros_like(one), one)
+
+    def resume(
+        self, problem: Scaled, warm: Iterate, cold: Iterate
+    ) -> tuple[Iterate, StepParameters]:
+        room = distance(problem, warm)
+        mu, one = room**2, jnp.ones_like(room)
+        return centred(problem, warm, room), StepParameters(mu, jnp.zeros_like(mu), one)
+
+    def gate_share(self, problem: Scaled) -> Array | float:
+        if not _has_many_rows(problem):
+            return 1.0
+        count = jnp.sum(problem.paired, dtype=problem.scaling.objective.dtype)
+        return jnp.clip((_FEW_ROWS / count) ** 2, _LEAST_GATE_SHARE, 1.0)
 
     def begin_restoration(
         self, problem: Scaled, iterate: Iterate, penalty: Array
@@ -137,6 +172,21 @@ class BarrierSteps(Steps):
             jnp.int32(kind),
             lambda found, at: step.arrive(found, at, direction.dy, mu, longest_dual),
         )
+
+
+def _has_many_rows(problem: Scaled) -> bool:
+    return problem.model.row_count - problem.model.equalities > _FEW_ROWS
+
+
+def _against_roundoff(problem: Scaled, state: State) -> Array | float:
+    """The least stabilization, once a shift has been needed that roundoff may have caused.
+
+    Eliminating a row leaves an error of `eps / delta` in the curvature of flat directions.
+    """
+    if not _has_many_rows(problem):
+        return 0.0
+    shift = state.parameters.shift
+    return jnp.where((shift > 0) & (shift < _SLIGHT_SHIFT), epsilon(shift) ** _FLAT_EXPONENT, 0.0)
 
 
 def _barrier(slack: Array) -> Array:
@@ -182,6 +232,8 @@ class _Step:
         searching = jnp.minimum(
             _STABILIZATION * jnp.maximum(max_abs(residuals), state.parameters.mu), most
         )
+        # A row that has the room its slack claims is not squeezed, and would only be held back.
+        searching *= jnp.where(paired, jnp.clip(residuals / iterate.slack, 0.0, 1.0), 1.0)
         delta = (
             jnp.where(
                 unit,
@@ -190,10 +242,15 @@ class _Step:
             )
             / iterate.dual_size
         )
+        delta = jnp.maximum(delta, _against_roundoff(problem, state))
         delta = jnp.where(state.restoration.on, state.restoration.penalty, delta)
         pairs = Floored.of(problem, iterate, floor)
         system = newton_system(problem, iterate, state.hessian(problem), pairs, delta)
         base = state.proximity(problem, _PROXIMITY, state.parameters.mu, unit)
+        if _has_many_rows(problem):
+            # One row that is off the central path must not hold back all flat directions.
+            share = jnp.sqrt(state.parameters.mu) / jnp.minimum(1.0, state.progress.distance)
+            base *= jnp.where(state.restoration.on, 1.0, jnp.fmin(1.0, share))
         factors, shift = correct_inertia(
             system.assemble(),
             base,
@@ -213,13 +270,36 @@ class _Step:
         error = jnp.maximum(max_abs(stationarity) / iterate.dual_size, max_abs(residuals))
         left = max_abs(self.residuals) ** 2 / penalty
         sizes = self.problem.sizes
-        wanted = tol * jnp.min(sizes.rows * sizes.y, initial=1.0)
+        # A weakly active row keeps the distance at the root of mu, which has to pass the gate.
+        wanted = jnp.clip(self.state.watchdog.gate**2, _BELOW_TOL * tol, tol)
+        wanted *= jnp.min(sizes.rows * sizes.y, initial=1.0)
         wanted = jnp.where(self.state.restoration.on, restoration.flat(tol) * left, wanted)
         mu = jnp.where(self.unit, 0.0, jnp.maximum(self._next_mu(error), wanted / 100))
         centring = mu * _fading(iterate.slack) - iterate.slack * iterate.y
-        return mu, self.pairs.solve(
+        newton = self.pairs.solve(
             self.system, self.factors, self.base + self.shift, stationarity, residuals, centring
         )
+        if not _has_many_rows(self.problem):
+            return mu, newton
+        # With a shift the direction is not Newton's, and its products predict nothing.
+        searching = ~self.unit & ~self.state.restoration.on & (self.shift == 0)
+        blocked = searching & (self._longest(newton) < _BLOCKED)
+        return mu, lax.cond(blocked, lambda: self._corrected(newton), lambda: newton)
+
+    def _longest(self, direction: Direction) -> Array:
+        """The step, at most 1, at which a slack or a multiplier reaches 0."""
+        return jnp.minimum(*self.pairs.to_boundary(direction, jnp.ones_like(self.shift)))
+
+    def _corrected(self, newton: Direction) -> Direction:
+        """With Mehrotra's corrector for the products `ds dy`, if that allows a longer step."""
+        longest = self._longest(newton)
+        products = jnp.minimum(1.0, _AMBITION * longest) * newton.ds * newton.dy
+        nothing = jnp.zeros_like(newton.dx), jnp.zeros_like(newton.dy)
+        corrector = self.pairs.solve(
+            self.system, self.factors, self.base + self.shift, *nothing, -products, refinements=0
+        )
+        corrected = jax.tree.map(jnp.add, newton, corrector)
+        return select(self._longest(corrected) > longest, corrected, newton)
 
     def _next_mu(self, error: Array) -> Array:
         iterate, parameters, paired = self.state.iterate, self.state.parameters, self.problem.paired
@@ -259,15 +339,20 @@ class _Step:
         """The step of `active_set` in place of the paper's. A unit step resets the slacks."""
         iterate, distance = self.state.iterate, self.state.least_distance
         delta = CHI * distance / iterate.dual_size
+        delta = jnp.maximum(delta, _against_roundoff(self.problem, self.state))
         subproblem = active_set.subproblem_at(
             self.problem, self.system.hessian, iterate.at, iterate.point, delta
         )
+        rounds = active_set.LOCAL_ROUNDS
+        if _has_many_rows(self.problem):
+            # Without the rows that are left out, some direction is likely to have no curvature.
+            subproblem, rounds = replace(subproblem, base=CHI * distance), _MOST_ROUNDS
         guess = ~self.problem.paired | jnp.less(*self._pairs_after(paper))
         last = active_set.solve(
             subproblem,
             self.problem.sizes,
             distance,
-            active_set.LOCAL_ROUNDS,
+            rounds,
             self.state.parameters.shift,
             guess=guess,
         )
@@ -278,7 +363,7 @@ class _Step:
     ) -> tuple[Iterate, Array]:
         """The multipliers and slacks that go with the point that the line search found."""
         iterate, paired = self.state.iterate, self.problem.paired
-        slack = widened(self.problem, found.slack, at.rows)
+        slack = reset_slack(self.problem, found.slack, at.rows, self.state.restoration.on)
         allowed = jnp.maximum(found.length, _DUAL_GROWTH * iterate.dual_size / max_abs(dy))
         length = jnp.minimum(longest_dual, allowed)
         central = jnp.clip(

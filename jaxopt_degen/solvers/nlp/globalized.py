@@ -20,6 +20,7 @@ from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.nlp.iterate import (
     Iterate,
+    centred,
     distance,
     infeasibility,
     report,
@@ -77,16 +78,15 @@ class NLPSolver(Solver):
         iterate = Iterate(point.x, point.y, slack, change.apply(old.at))
         progress = report(problem, iterate, state.progress.kind, state.progress.step_length)
         # Unit steps leave slacks and multipliers of 0, from which no line search can go on.
-        room = jnp.where(state.paired, jnp.minimum(progress.distance, _FIRST_GATE), 0.0)
-        y = jnp.where(state.paired, jnp.maximum(iterate.y, room * scaling.sizes.y), iterate.y)
-        anchor = replace(iterate, y=y, slack=jnp.maximum(slack, room * scaling.sizes.rows))
+        room = jnp.minimum(progress.distance, _FIRST_GATE)
+        anchor = centred(problem, iterate, room)
         # The multipliers of restoration belong to its own weights on the rows.
         restoring, zero = state.restoration.on, jnp.zeros_like(progress.distance)
         iterate = replace(
             iterate, y=jnp.where(restoring, jnp.where(state.paired, old.y, 0.0), iterate.y)
         )
         mu = jnp.where(restoring, 1.0, change.objective) * state.parameters.mu
-        mu = jnp.where(state.watchdog.on, jnp.minimum(mu, max_abs(room) ** 2), mu)
+        mu = jnp.where(state.watchdog.on, jnp.minimum(mu, room**2), mu)
         return replace(
             state,
             scaling=scaling,
@@ -95,7 +95,7 @@ class NLPSolver(Solver):
             parameters=replace(state.parameters, mu=mu, shift=zero),
             filter=_empty_filter(problem, anchor),
             restoration=Restoration(zero, zero),
-            watchdog=Watchdog.start(state.watchdog.on, _FIRST_GATE, progress.distance),
+            watchdog=Watchdog.start(state.watchdog.on, state.start.gate, progress.distance),
             recovery=replace(state.recovery, stall=Stall.start(progress.distance)),
             progress=progress,
             secants=state.secants and state.secants.rescaled(change),
@@ -110,24 +110,32 @@ def _empty_filter(problem: Scaled, iterate: Iterate) -> Filter:
 def init(
     steps: Steps, model: Model, reference: Reference, hessian: Matrix, warm_start: Point | None
 ) -> State:
-    """A warm start begins in the endgame, with a cold start from the same `x` as its anchor."""
+    """A warm start begins in the endgame. Its anchor is a cold start from its `x`, unless near."""
     problem, x, at, warm = initial_points(model, reference, hessian, warm_start, steps.margin)
     cold, parameters = steps.begin(problem, x, at)
     trusted = jnp.bool_(False) if warm is None else jnp.isfinite(distance(problem, warm))
     iterate = cold if warm is None else select(trusted, warm, cold)
+    anchor = cold
+    if warm is not None:
+        near = distance(problem, warm) < _FIRST_GATE
+        anchor, parameters = select(near, steps.resume(problem, warm, cold), (cold, parameters))
     zero, no, scaling = jnp.zeros_like(at.objective), jnp.bool_(False), problem.scaling
     first = report(problem, iterate, StepKind.NONE, zero)
     objective = jnp.maximum(1.0, jnp.abs(at.objective)) / scaling.objective
+    gate = zero + _FIRST_GATE * steps.gate_share(problem)
+    # Where a warm start's active rows change, its multipliers jump by as much as their own size.
+    watchdog = Watchdog.start(trusted, gate, first.distance)
+    watchdog = replace(watchdog, entry=first.distance * iterate.dual_size)
     return State(
         scaling=scaling,
         paired=problem.paired,
-        start=Start(scaling.columns * x, scaling.columns, objective),
-        anchor=cold,
+        start=Start(scaling.columns * x, scaling.columns, objective, gate),
+        anchor=anchor,
         iterate=iterate,
         parameters=parameters,
         filter=_empty_filter(problem, cold),
         restoration=Restoration(zero, zero),
-        watchdog=Watchdog.start(trusted, _FIRST_GATE, first.distance),
+        watchdog=watchdog,
         recovery=Recovery(Stall.start(first.distance), jnp.int32(0), no, no, first),
         progress=first,
         secants=Secants.none(x) if model.why_approximate else None,

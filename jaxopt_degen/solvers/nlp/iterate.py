@@ -54,6 +54,19 @@ def tight_slack(problem: Scaled, rows: Array) -> Array:
     return jnp.where(problem.paired, jnp.maximum(-rows, 0.0), 1.0)
 
 
+def centred(problem: Scaled, iterate: Iterate, room: Array) -> Iterate:
+    """The iterate with no product of a slack and its multiplier below `room^2`, in their sizes."""
+    sizes, paired = problem.sizes, problem.paired
+    slack, y = iterate.slack / sizes.rows, iterate.y / sizes.y
+    slack = jnp.maximum(slack, room * (room / jnp.maximum(y, room)))
+    y = jnp.maximum(y, room * (room / jnp.maximum(slack, room)))
+    return replace(
+        iterate,
+        y=jnp.where(paired, y * sizes.y, iterate.y),
+        slack=jnp.where(paired, slack * sizes.rows, 1.0),
+    )
+
+
 def best_dual_length(at: Evaluation, y: Array, dy: Array) -> Array:
     """The step along `dy`, between 0 and 1, that best satisfies stationarity.
 

@@ -35,6 +35,9 @@ _FILTER_SIZE = 8
 # otherwise send x where the constraints say nothing.
 _REACH = 10.0
 
+# A slack is lowered to the room that its row has if that is at least this share of it.
+_LEAST_ROOM = 0.2
+
 # The search gives up at these fractions of its first trial: soon where restoration can take over,
 # and late where nothing can.
 _SHORTEST = 1e-3
@@ -178,7 +181,7 @@ def search(
         length = trial.length
         x, slack = point(length, trial.correction)
         objective, rows = problem.values(x)
-        slack = widened(problem, slack, rows)
+        slack = reset_slack(problem, slack, rows, restoring)
         there = measure(objective, infeasibility(problem, rows, slack), slack)
         armijo = there.merit(mu) - noise <= here.merit(mu) + _ARMIJO * length * jnp.minimum(
             slope, 0
@@ -222,6 +225,11 @@ def search(
     )
 
 
-def widened(problem: Scaled, slack: Array, rows: Array) -> Array:
-    """Raise the slacks to the room that their rows have, which improves both measures."""
-    return jnp.where(problem.paired & ~problem.model.is_bound, jnp.maximum(slack, -rows), slack)
+def reset_slack(problem: Scaled, slack: Array, rows: Array, restoring: Array) -> Array:
+    """Set the slacks to the room that their rows have, unless that is much less.
+
+    The curvature of a row that holds is then no infeasibility. Restoration only raises slacks,
+    since its merit has to fall.
+    """
+    least = jnp.where(restoring, slack, _LEAST_ROOM * slack)
+    return jnp.where(problem.paired & ~problem.model.is_bound & (-rows > least), -rows, slack)

@@ -56,11 +56,16 @@ class Recovery:
 
 @record
 class Start:
-    """In the user's units: the first point, the sizes of its entries, and that of the objective."""
+    """In the user's units: the first point, the sizes of its entries, and that of the objective.
+
+    Attributes:
+        gate: The distance at which unit steps begin, until they have failed.
+    """
 
     x: Array
     size: Array
     objective: Array
+    gate: Array
 
 
 @record
@@ -141,6 +146,16 @@ class Steps(abc.ABC):
     @abc.abstractmethod
     def begin(self, problem: Scaled, x: Array, at: Evaluation) -> tuple[Iterate, StepParameters]:
         """The slacks and multipliers of a cold start."""
+
+    def resume(
+        self, problem: Scaled, warm: Iterate, cold: Iterate
+    ) -> tuple[Iterate, StepParameters]:
+        """Where the line search begins if unit steps fail from a warm start near a solution."""
+        return self.begin(problem, cold.x, cold.at)
+
+    def gate_share(self, problem: Scaled) -> Array | float:
+        """The share of the usual distance within which unit steps are worth trying."""
+        return 1.0
 
     @abc.abstractmethod
     def begin_restoration(
