@@ -30,6 +30,17 @@ def our_vmap(sweep_name, params, solver_name):
     return functools.partial(solve_all, jax.device_put(params)), _unchanged
 
 
+def our_solve(family, params, solver_name):
+    """One problem of a `Sweep`, under `jit`."""
+    import jax
+
+    import jaxopt_degen as jd
+
+    solver = make_solver(solver_name)
+    solve = jax.jit(lambda p: jd.solve(family.make_problem(p), solver, tol=TOL))
+    return functools.partial(solve, jax.device_put(params)), _unchanged
+
+
 def slsqp_map(sweep_name, params, _solver_name):
     import jax
 

@@ -1,13 +1,13 @@
-"""Parking or the two-link arm on one core: a sweep beside Fatrop and IPOPT, and long horizons."""
+"""Parking or the two-link arm on one core, with peers: a sweep, one solve, and long horizons."""
 
+import statistics
 import time
 
-from benchmarks.contenders import casadi_map, our_sweep
+from benchmarks.contenders import casadi_map, our_solve, our_sweep
 from benchmarks.harness.options import (
     TOL,
     add_sweep_options,
     make_parser,
-    make_solver,
     positive_int,
 )
 from benchmarks.harness.runtime import configure_jax, in_fresh_process, peak_memory, pin_to_one_core
@@ -60,60 +60,94 @@ def compare(model, family, params, contenders, repeats):
     print_table([f"Sweep, {model}", *heads, "First call, s"], rows)
 
 
-def one_horizon(name, steps, options):
-    """A row of the table. Set-up is all that a first solve takes beyond a second."""
+def first_states(options):
+    """The middle one, and then random ones."""
+    from benchmarks.problems.sweeps import SWEEPS
+
+    drawn = SWEEPS[options.model].params(options.states, options.seed)
+    return [STARTS[options.model], *drawn[1:]]
+
+
+def solves(name, steps, options):
+    """A row of the table, with geometric means over the first states.
+
+    Set-up is all that the first solve takes beyond a second.
+    """
+    import dataclasses
+    import functools
+
     import jax
     import numpy as np
 
-    from benchmarks.judge import nlp_error
+    from benchmarks.judge import is_solved, nlp_error
     from benchmarks.problems.sweeps import SWEEPS
 
-    start = np.array(STARTS[options.model])
-    problem, began = SWEEPS[options.model].problem(start, steps), time.perf_counter()
-    if name == "ipopt":
+    family, starts = SWEEPS[options.model], np.array(first_states(options))
+    if steps is not None:
+        family = dataclasses.replace(family, problem=functools.partial(family.problem, steps=steps))
+    began = time.perf_counter()
+    if name in PEERS:
         from benchmarks.peers.casadi_map import MODELS, prepare_model
 
-        call, read = prepare_model(name, MODELS[options.model], problem, start[None], TOL)
+        problem = family.problem(starts[0])
+        call, read = prepare_model(name, MODELS[options.model], problem, starts[:1], TOL)
     else:
-        import jaxopt_degen as jd
-
-        solver = make_solver(options.solver)
-        call, read = lambda: jd.solve(problem.nlp(), solver, tol=TOL), lambda solution: solution
-    prepared = time.perf_counter() - began
-    timing = best_of(call, options.repeats)
-    gigabytes, answer = peak_memory() / 1e9, read(timing.result)
-    x, multipliers = jax.tree.map(np.ravel, (answer.x, answer.multipliers))
-    error, iterations = float(nlp_error(problem, x, multipliers)), int(answer.iterations)
+        call, read = our_solve(family, starts[0], options.solver)
+    prepared, runs = time.perf_counter() - began, []
+    for start in starts:
+        if name in PEERS:
+            timing = best_of(functools.partial(call, p=start), options.repeats)
+        else:
+            timing = best_of(functools.partial(call.func, jax.device_put(start)), options.repeats)
+        answer, problem = read(timing.result), family.problem(start)
+        x, multipliers = jax.tree.map(np.ravel, (answer.x, answer.multipliers))
+        solved = is_solved(np.all(answer.success), nlp_error(problem, x, multipliers))
+        value = float(problem.objective(x, None))
+        runs.append((timing.best, int(answer.iterations), value, solved, timing.first))
+    seconds, iterations, values, solved, firsts = zip(*runs, strict=True)
+    mean = statistics.geometric_mean
     return [
-        f"{name}, {steps:,} steps",
-        timing.best,
-        iterations,
-        1e3 * timing.best / iterations,
-        f"{error:.0e}",
-        f"{problem.objective(x, None):.6f}",
-        prepared + timing.first - timing.best,
-        gigabytes,
+        name if steps is None else f"{name}, {steps:,} steps",
+        1e3 * mean(seconds),
+        f"{min(iterations)} to {max(iterations)}",
+        1e3 * mean(seconds) / mean(max(count, 1) for count in iterations),
+        share(solved),
+        f"{mean(values):.6f}",
+        prepared + firsts[0] - seconds[0],
+        peak_memory() / 1e9,
     ]
 
 
+def print_solves(ours, peers):
+    heads = ["ms", "Iterations", "ms each", "Solved", "Objective", "Set-up, s", "Peak GB"]
+    print_table(["One problem, under jit", *heads], ours + peers)
+    for peer in peers:
+        print(f"- {peer[0]} takes {show(peer[1] / ours[-1][1])} times as long.")
+
+
+def single(options):
+    ours, *peers = (
+        in_fresh_process(solves, name, None, options) for name in ("jd.solve", *options.peers)
+    )
+    print_solves([ours], peers)
+
+
 def horizons(options):
-    ours = [in_fresh_process(one_horizon, "jd.solve", steps, options) for steps in options.steps]
+    ours = [in_fresh_process(solves, "jd.solve", steps, options) for steps in options.steps]
     peers = []
     if "ipopt" in options.peers:
-        peers.append(in_fresh_process(one_horizon, "ipopt", options.steps[-1], options))
-    heads = ["Seconds", "Iterations", "ms each", "Error", "Objective", "Set-up, s", "Peak GB"]
-    print_table(["One problem", *heads], ours + peers)
+        peers.append(in_fresh_process(solves, "ipopt", options.steps[-1], options))
+    print_solves(ours, peers)
     print(f"- An iteration: {show(ours[-1][3] / ours[0][3])} times one of the first horizon.")
-    for peer in peers:
-        print(f"- IPOPT takes {show(peer[1] / ours[-1][1])} times as long.")
 
 
 def main():
-    parts = {"sweep": sweep, "horizons": horizons}
+    parts = {"sweep": sweep, "single": single, "horizons": horizons}
     parser = make_parser(__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--model", choices=STARTS, default="parking")
     parser.add_argument("--steps", nargs="+", type=positive_int, default=(1000, 10000))
+    parser.add_argument("--states", type=positive_int, default=5, help="first states, if no sweep")
     add_sweep_options(parser, peers=PEERS)
     options = parser.parse_args()
     pin_to_one_core()

@@ -134,4 +134,4 @@ def prepare_model(plugin, model, problem, params, tol):
         iterations = solver.stats()["iter_count"] if solve is solver else None
         return Answer(points, multipliers, np.ones(len(params), bool), iterations)
 
-    return lambda: solve(**inputs), read
+    return lambda **changed: solve(**inputs | changed), read
