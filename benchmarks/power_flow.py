@@ -60,7 +60,8 @@ def cases(options):
         ours, peer = one_case(name, options)
         rows.append([name, *ours, *peer, peer[0] / ours[0]])
     heads = ["Seconds", "Iterations", "Error", "Solved"]
-    print_table(["Case", *heads, *(f"IPOPT: {head}" for head in heads), "Speed"], rows)
+    shown = [[str(cell) if isinstance(cell, bool) else cell for cell in row] for row in rows]
+    print_table(["Case", *heads, *(f"IPOPT: {head}" for head in heads), "Speed"], shown)
     _, _, steps, _, solved, _, peer_steps, _, peer_solved, speeds = zip(*rows, strict=True)
     print(f"- Solved: {share(solved)}. IPOPT: {share(peer_solved)}.")
     means = [show(statistics.geometric_mean(column)) for column in (speeds, steps, peer_steps)]
