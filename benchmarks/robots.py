@@ -1,0 +1,76 @@
+"""Throughput on one core on QPs recorded from robots, beside DAQP called from a Python loop.
+
+Right is DAQP's objective and feasibility, to 1e-6 in float64 and 1e-3 in float32, and for our
+answers success too. Both are relative to the sizes of their terms.
+"""
+
+import statistics
+from pathlib import Path
+
+from benchmarks.harness.options import add_sweep_options, make_parser
+from benchmarks.harness.runtime import configure_jax, pin_to_one_core
+from benchmarks.harness.table import print_table, share, show
+from benchmarks.harness.timing import in_turns
+
+ALLOWED = {"float64": 1e-6, "float32": 1e-3}
+
+
+def errors(data, x, reference):
+    import numpy as np
+
+    def objective(x, P, q):
+        return np.einsum("ki,kij,kj->k", x, P, x) / 2 + np.sum(q * x, 1)
+
+    P, q, G, h = (data[key] for key in "PqGh")
+    gap = np.abs(objective(x, P, q) - objective(reference, P, q))
+    terms = objective(np.abs(reference), np.abs(P), np.abs(q))
+    rows = np.abs(h) + np.abs(G).sum(2) * np.abs(reference).max(1, keepdims=True)
+    violation = np.einsum("kij,kj->ki", G, x) - h
+    tiny = np.finfo(float).tiny
+    return np.maximum(gap / (terms + tiny), np.max(violation / (rows + tiny), 1))
+
+
+def measure(name, options):
+    import jax
+    import numpy as np
+
+    import jaxopt_degen as jd
+    from benchmarks.peers.quadratic import daqp_sweep
+    from benchmarks.problems.robots import load
+
+    data = load(options.data, name, options.count)
+    n = data["q"].shape[1]
+    none = {"A": np.zeros((options.count, 0, n)), "b": np.zeros((options.count, 0))}
+    daqp, read = daqp_sweep(data | none)
+
+    def sweep(dtype):
+        arrays = jax.device_put({key: array.astype(dtype) for key, array in data.items()})
+        return lambda: jd.sweep(lambda arrays: jd.QP(**arrays), arrays)
+
+    *ours, peer = in_turns([*map(sweep, ALLOWED), daqp], options.repeats)
+    reference, right = read(peer.result)[0], []
+    for timing, allowed in zip(ours, ALLOWED.values(), strict=True):
+        error = errors(data, np.asarray(timing.result.x, float), reference)
+        right.append(share(np.asarray(timing.result.success) & (error <= allowed)))
+    times = [1e6 * timing.best / options.count for timing in (*ours, peer)]
+    return [name, n, *times, peer.best / ours[0].best, *right]
+
+
+def main():
+    parser = make_parser(__doc__, solvers=None)
+    parser.add_argument("--data", type=Path, required=True, help="holds ik_qp/ and mpc_qp/")
+    add_sweep_options(parser, count=600, repeats=7)
+    options = parser.parse_args()
+    pin_to_one_core()
+    configure_jax()
+    from benchmarks.problems.robots import names
+
+    rows = [measure(name, options) for name in names(options.data)]
+    heads = ["µs, float64", "µs, float32", "DAQP's µs", "Throughput", "Right, float64", "float32"]
+    print_table(["Sequence", "Unknowns", *heads], rows)
+    mean = statistics.geometric_mean(row[5] for row in rows)
+    print(f"- Throughput in float64: {show(mean)} times DAQP's (geometric mean).")
+
+
+if __name__ == "__main__":
+    main()
