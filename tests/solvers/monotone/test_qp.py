@@ -195,11 +195,12 @@ def test_derivatives_in_all_data_match_finite_differences():
 
 def test_a_warm_start_at_the_solution_takes_no_step_and_one_nearby_takes_few():
     data, _ = planted(1)
-    cold = solve(data)
-    again = solve(data, warm_start=cold)
+    solver = jd.LCPPathFollowing()
+    cold = solve(data, solver=solver)
+    again = solve(data, solver=solver, warm_start=cold)
     assert again.success and again.iterations == 0
     moved = data | {"q": data["q"] + 1e-3}
-    warm = solve(moved, warm_start=cold)
+    warm = solve(moved, solver=solver, warm_start=cold)
     assert warm.iterations <= cold.iterations / 2
     assert_allclose(warm.x, solve(moved).x, atol=1e-7)
 
