@@ -13,7 +13,7 @@ PEERS = ("qpax", "daqp", "piqp", "moreau")
 LEAST_SHARE = 0.99
 
 
-def our_sweep(data):
+def our_sweep(data, transform=lambda function: function):
     import jax
 
     import jaxopt_degen as jd
@@ -25,7 +25,8 @@ def our_sweep(data):
         return solution.x, solution.multipliers.eq, solution.multipliers.ineq
 
     arrays = jax.tree.map(jax.numpy.asarray, data)
-    return lambda: jd.sweep(make_problem, arrays, tol=TOL), read
+    sweep = transform(lambda arrays: jd.sweep(make_problem, arrays, tol=TOL))
+    return lambda: sweep(arrays), read
 
 
 def solved(data, x, eq, ineq):
@@ -49,13 +50,16 @@ def solved(data, x, eq, ineq):
 
 
 def report(n, options):
+    import jax
+
     from benchmarks.peers.quadratic import SWEEPS
     from benchmarks.problems.quadratic_programs import dense_batch
 
     data = dense_batch(options.count, n, options.seed)
     peers = {name: sweep for name, sweep in SWEEPS.items() if name.split()[0] in options.peers}
     rows, qpax = [], []
-    sweeps = {name: sweep(data) for name, sweep in {"jd.sweep": our_sweep, **peers}.items()}
+    sweeps = {"jd.sweep": our_sweep(data), "under jit": our_sweep(data, jax.jit)}
+    sweeps |= {name: sweep(data) for name, sweep in peers.items()}
     timings = in_turns([call for call, _ in sweeps.values()], options.repeats)
     for (name, (_, read)), timing in zip(sweeps.items(), timings, strict=True):
         flags = solved(data, *read(timing.result))

@@ -23,9 +23,11 @@ def errors(data, x, reference):
 
     P, q, G, h = (data[key] for key in "PqGh")
     gap = np.abs(objective(x, P, q) - objective(reference, P, q))
-    terms = objective(np.abs(reference), np.abs(P), np.abs(q))
-    rows = np.abs(h) + np.abs(G).sum(2) * np.abs(reference).max(1, keepdims=True)
-    violation = np.einsum("kij,kj->ki", G, x) - h
+    size = np.abs(reference).max(1, keepdims=True)
+    terms = objective(size + np.zeros_like(q), np.abs(P), np.abs(q))
+    rows = np.abs(h) + np.abs(G).sum(2) * size
+    # Some rows have no entries and a limit of -1e-17, which no answer can meet.
+    violation = np.where(G.any(2), np.einsum("kij,kj->ki", G, x) - h, 0.0)
     tiny = np.finfo(float).tiny
     return np.maximum(gap / (terms + tiny), np.max(violation / (rows + tiny), 1))
 
@@ -43,17 +45,22 @@ def measure(name, options):
     none = {"A": np.zeros((options.count, 0, n)), "b": np.zeros((options.count, 0))}
     daqp, read = daqp_sweep(data | none)
 
-    def sweep(dtype):
-        arrays = jax.device_put({key: array.astype(dtype) for key, array in data.items()})
-        return lambda: jd.sweep(lambda arrays: jd.QP(**arrays), arrays)
+    def sweep(arrays):
+        return jd.sweep(lambda arrays: jd.QP(**arrays), arrays)
 
-    *ours, peer = in_turns([*map(sweep, ALLOWED), daqp], options.repeats)
+    def call(function, dtype):
+        arrays = jax.device_put({key: array.astype(dtype) for key, array in data.items()})
+        return lambda: function(arrays)
+
+    ways = (sweep, "float64"), (jax.jit(sweep), "float64"), (jax.jit(sweep), "float32")
+    *ours, peer = in_turns([*(call(*way) for way in ways), daqp], options.repeats)
     reference, right = read(peer.result)[0], []
-    for timing, allowed in zip(ours, ALLOWED.values(), strict=True):
+    for timing, (_, dtype) in zip(ours, ways, strict=True):
         error = errors(data, np.asarray(timing.result.x, float), reference)
-        right.append(share(np.asarray(timing.result.success) & (error <= allowed)))
-    times = [1e6 * timing.best / options.count for timing in (*ours, peer)]
-    return [name, n, *times, peer.best / ours[0].best, *right]
+        right.append(np.asarray(timing.result.success) & (error <= ALLOWED[dtype]))
+    speeds = [peer.best / timing.best for timing in ours]
+    microseconds = 1e6 * peer.best / options.count
+    return [name, n, microseconds, *speeds, share(right[0] & right[1]), share(right[2])]
 
 
 def main():
@@ -66,10 +73,10 @@ def main():
     from benchmarks.problems.robots import names
 
     rows = [measure(name, options) for name in names(options.data)]
-    heads = ["µs, float64", "µs, float32", "DAQP's µs", "Throughput", "Right, float64", "float32"]
+    heads = ["DAQP's µs", "Throughput", "Under jit", "In float32", "Right", "Right in float32"]
     print_table(["Sequence", "Unknowns", *heads], rows)
-    mean = statistics.geometric_mean(row[5] for row in rows)
-    print(f"- Throughput in float64: {show(mean)} times DAQP's (geometric mean).")
+    direct, jitted = (show(statistics.geometric_mean(row[k] for row in rows)) for k in (3, 4))
+    print(f"- Geometric mean: {direct} times DAQP's throughput, and {jitted} times under jit.")
 
 
 if __name__ == "__main__":

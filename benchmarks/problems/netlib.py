@@ -36,7 +36,8 @@ class LinearProgram:
         if above.any() or below.any():
             rows["G"] = sp.vstack([self.A[above], -self.A[below]], format="csr")
             rows["h"] = np.concatenate([self.row_ub[above], -self.row_lb[below]])
-        return jd.LP(self.c, lb=self.lb, ub=self.ub, **rows)
+        ub = self.ub if np.isfinite(self.ub).any() else None
+        return jd.LP(self.c, lb=self.lb, ub=ub, **rows)
 
     def piqp_arrays(self):
         """The arguments of PIQP's `setup`, which takes rows with two sides."""

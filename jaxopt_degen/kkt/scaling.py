@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.kkt.sizes import Reference, Sizes
+from jaxopt_degen.kkt.sizes import Reference, Sizes, constant_size
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Jacobian, Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
@@ -99,7 +99,8 @@ def choose_scaling(
     if not model.is_affine:  # Nor one that vanishes inside an inequality, such as `u^2 <= 1`.
         floor = jnp.maximum(floor, jnp.where(model.is_inequality(at.rows), -at.rows, 0.0)[:m])
     norms = jnp.maximum(matrix.scaled(columns=columns).row_norms(), floor)
-    rows = power_of_two(inverse(jnp.where(norms > 0, norms, jnp.abs(at.rows[:m]))))
+    constants = jnp.where(at.rows[:m] == 0, 0.0, jnp.abs(at.rows[:m]) + constant_size(norms))
+    rows = power_of_two(inverse(jnp.where(norms > 0, norms, constants)))
     rows = jnp.concatenate([rows, *(1 / columns for _ in at.jacobian.bounds)])
     present = model.is_equality | model.is_inequality(at.rows)
     rows = jnp.where(present | model.is_bound, rows, 1.0)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import INFINITY, Evaluation, Model, Point
-from jaxopt_degen.trees import irregular, magnitude, max_abs, record, traced_once
+from jaxopt_degen.trees import epsilon, irregular, magnitude, max_abs, record, traced_once
 
 # A number this small in a start or a constant term is a rounded 0, such as cos(pi / 2).
 _ROUNDED_ZERO = 1e-12
@@ -208,10 +208,15 @@ def sizes_at(
     return Sizes(
         x=size,
         forces=forces,
-        rows=jnp.concatenate([rows, *[size] * blocks]),
+        rows=jnp.concatenate([jnp.where(rows > 0, rows, constant_size(rows)), *[size] * blocks]),
         y=jnp.concatenate([jnp.where(natural > 0, natural, jnp.inf), *[forces] * blocks]),
         objective=objective,
     )
+
+
+def constant_size(like: Array) -> float:
+    """That of a row without a gradient. At the default `tol` it takes a rounded 0 for 0."""
+    return epsilon(like) ** 0.25
 
 
 @traced_once

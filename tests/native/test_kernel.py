@@ -283,3 +283,16 @@ def test_the_first_solve_without_the_kernel_warns_with_the_cause_and_the_cure():
 
 def test_there_is_no_warning_where_the_kernel_is_switched_off():
     assert "kernel" not in solving_twice("off")
+
+
+@each_way
+@pytest.mark.parametrize("n", [1, 7, 22])
+def test_the_inverse_factor_and_its_update(portable, lanes, dtype, n):
+    rng = np.random.default_rng(n)
+    root, (shift, *vectors) = rng.normal(size=(lanes, n, n)), rng.uniform(1, 2, (5, lanes, n))
+    matrices = root @ root.transpose(0, 2, 1) / n
+    operands = [array.astype(dtype) for array in (matrices, shift, *vectors)]
+    (inverse,) = apply(dense.InverseCholesky(), *operands[:2], portable=portable)
+    agree(inverse, np.linalg.inv(np.linalg.cholesky(matrices + shift[:, None] * np.eye(n))))
+    (updated,) = apply(dense.RankTwo(), operands[0], *operands[2:], portable=portable)
+    agree(updated, matrices - np.einsum("kbi,kbj->bij", vectors[::2], vectors[1::2]))

@@ -116,3 +116,17 @@ def test_it_is_the_default_for_dense_problems_on_the_kernel_and_refuses_sparse_o
     close(jd.solve(jd.QP(2 * np.eye(2), ones), SOLVER).x, -ones / 2)
     with pytest.raises(TypeError, match="dense P"):
         jd.solve(jd.QP(scipy.sparse.eye_array(2), ones), SOLVER)
+
+
+@pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize("solver", [SOLVER, jd.LCPPathFollowing(), jd.InteriorPoint()], ids=repr)
+def test_a_row_without_entries_may_have_a_rounded_zero_for_its_limit(solver, wide):
+    def make_problem(limit):
+        G = np.array([[0.0, 0.0], [1.0, 1.0]])
+        return jd.QP(np.eye(2), [-1.0, -1.0], G=G, h=jnp.stack([limit, 1.0]))
+
+    with jax.enable_x64(wide):
+        rounded = float(jnp.finfo(float).eps) / 8
+        found = jd.sweep(make_problem, np.array([0.0, -rounded, -1e-3]), solver)
+    assert list(found.status) == [jd.Status.SOLVED, jd.Status.SOLVED, jd.Status.INFEASIBLE]
+    np.testing.assert_allclose(found.x[:2], 0.5, atol=1e-4)
