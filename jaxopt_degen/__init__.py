@@ -7,6 +7,7 @@ from jaxopt_degen.backend import backend
 from jaxopt_degen.diagnostics.diagnose import diagnose
 from jaxopt_degen.diagnostics.report import Report
 from jaxopt_degen.problems.lcp import LCP
+from jaxopt_degen.problems.mpcc import MPCC
 from jaxopt_degen.problems.nlp import NLP
 from jaxopt_degen.problems.qp import LP, QP
 from jaxopt_degen.problems.vi import VI
@@ -25,6 +26,7 @@ from jaxopt_degen.sweep import sweep
 __all__ = [
     "LCP",
     "LP",
+    "MPCC",
     "NLP",
     "QP",
     "VI",

@@ -10,7 +10,7 @@ from jaxopt_degen import vm
 from jaxopt_degen.model import Model
 from jaxopt_degen.native import kernel
 from jaxopt_degen.problems.base import Flattened, Problem, flattening
-from jaxopt_degen.problems.functions import FunctionModel
+from jaxopt_degen.problems.function_model import FunctionModel
 from jaxopt_degen.settings import check_settings
 from jaxopt_degen.solvers.run import Outcome, Task
 

@@ -200,6 +200,10 @@ class Model(abc.ABC):
         """Whether the end of a solve shows a pattern to be wrong, or None if none can be."""
         return None
 
+    def on_branch(self, active: Array) -> "Model":
+        """The smooth problem that has the same solution near a point with these active rows."""
+        return self
+
     @property
     def why_approximate(self) -> str:
         """The reason that no Hessian is formed, and `hessian` is `MatrixFree`, if that is so."""

@@ -11,6 +11,7 @@ from jaxopt_degen.native import kernel
 from jaxopt_degen.problems.base import Flattened
 from jaxopt_degen.problems.held import is_data, unknowns_of
 from jaxopt_degen.problems.inputs import check_real
+from jaxopt_degen.problems.paired import PairedModel
 from jaxopt_degen.solution import Multipliers, Solution
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.dual.solver import DualActiveSet
@@ -19,8 +20,10 @@ from jaxopt_degen.solvers.monotone.lcp import LCPPathFollowing
 from jaxopt_degen.solvers.monotone.vi import VIPathFollowing
 from jaxopt_degen.solvers.nlp.interior_point import InteriorPoint
 from jaxopt_degen.solvers.nlp.sqp import StabilizedSQP
+from jaxopt_degen.solvers.pairs.loop import StagedLoop
 from jaxopt_degen.trees import PyTree, record, static
 
+AnyLoop = Loop | StagedLoop
 WarmStart = Solution | tuple[PyTree, Multipliers] | None
 
 # A problem's default is the first of these that takes it and suits it.
@@ -31,6 +34,9 @@ _SOLVERS: tuple[Solver, ...] = (
     StabilizedSQP(),
     VIPathFollowing(),
 )
+
+# A problem with pairs may take this many times the steps of a smooth one.
+_STAGED_ITERATIONS = 3
 
 
 @record
@@ -44,7 +50,7 @@ class Settings:
     tol: Any
     max_iter: Any
     smoothing: Any
-    loop: Loop = static()
+    loop: AnyLoop = static()
 
 
 def check_settings(
@@ -59,8 +65,13 @@ def check_settings(
     """The settings for a problem, of which only the shapes need be known."""
     kernel.warn_if_absent()
     solver = _choose_solver(solver, problem)
-    max_iter = _check_max_iter(solver._default_max_iter if max_iter is None else max_iter, history)
-    loop = Loop(solver, max_iter + 1 if history else 0, bool(verbose))
+    staged = isinstance(problem.model, PairedModel)
+    if staged and not solver._rescales:
+        raise TypeError(f"solver={solver!r} does not take pairs. Leave globalize=True.")
+    if max_iter is None:
+        max_iter = solver._default_max_iter * (_STAGED_ITERATIONS if staged else 1)
+    max_iter = _check_max_iter(max_iter, history)
+    loop = (StagedLoop if staged else Loop)(solver, max_iter + 1 if history else 0, bool(verbose))
     dtype = problem.model.x0.dtype
     return Settings(_check_tol(tol, dtype), max_iter, _check_smoothing(smoothing, dtype), loop)
 

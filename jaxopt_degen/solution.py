@@ -55,6 +55,8 @@ class Multipliers:
     Args:
         eq, ineq: The multipliers of the constraints, in the structure of those functions' results.
         lower, upper: The multipliers of the bounds, in the structure of `x`.
+        pairs: For an `MPCC`, those of `u` and of `v`, and otherwise None. They enter as those of
+            lower bounds do, but may be negative.
 
     Raises:
         TypeError: The solve raises it if a warm start holds anything but real numbers.
@@ -71,6 +73,7 @@ class Multipliers:
     ineq: PyTree = None
     lower: PyTree = None
     upper: PyTree = None
+    pairs: PyTree = None
 
 
 @record

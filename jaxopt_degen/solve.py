@@ -16,10 +16,9 @@ from jaxopt_degen.runtime.tracing.conversions import copied
 from jaxopt_degen.runtime.tracing.garbage import rarely_collecting
 from jaxopt_degen.runtime.tracing.program import Program
 from jaxopt_degen.sensitivity.implicit import differentiable
-from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
+from jaxopt_degen.settings import AnyLoop, Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solution import Certificate, Solution, describe
 from jaxopt_degen.solvers.base import Solver
-from jaxopt_degen.solvers.loop import Loop
 from jaxopt_degen.solvers.run import Outcome, Task
 from jaxopt_degen.status import SolveError, Status
 from jaxopt_degen.trees import PyTree, select
@@ -41,7 +40,7 @@ def solve(
     """Solve a problem. This works under `jit`, `vmap`, and differentiation of any mode and order.
 
     Args:
-        problem: An `NLP`, `QP`, `LP`, `LCP` or `VI`.
+        problem: An `NLP`, `MPCC`, `QP`, `LP`, `LCP` or `VI`.
         solver: The algorithm. The default is the one best suited to the type of problem.
         tol: The error to reach: by default 1e-8 in float64 and 1e-5 in float32. Where roundoff
             prevents that, a solve still succeeds with an error of up to `100 * tol`.
@@ -98,7 +97,7 @@ def solve_flattened(problem: Flattened, warm_start: PyTree, settings: Settings) 
     return differentiable(functools.partial(_run, loop), task, smoothing)
 
 
-def _run(loop: Loop, task: Task) -> Outcome:
+def _run(loop: AnyLoop, task: Task) -> Outcome:
     """The outcome of the loop's solver, or where that fails, of the one that it falls back on."""
     # Printing from a pool would show lanes in the order they are scheduled, and spare lanes too.
     outcome = loop(task) if loop.verbose else pooled(loop, task)

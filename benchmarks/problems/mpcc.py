@@ -65,6 +65,35 @@ class MPCC:
         )
         return Problem(lambda x: f(x)[0], self.x0, eq, ineq, self.lb, self.ub)
 
+    def parts(self, x):
+        """The objective, equalities, inequalities, `u` and `v` at CasADi's `x`.
+
+        Each H must have one finite limit.
+        """
+        f, g, G, H = (self.casadi[name](x) for name in "fgGH")
+        equal = self.lbg == self.ubg
+        ineq = ca.vertcat(
+            _rows(self.lbg - g, np.isfinite(self.lbg) & ~equal),
+            _rows(g - self.ubg, np.isfinite(self.ubg) & ~equal),
+        )
+        has_lower = np.isfinite(self.lbH)
+        assert np.all(has_lower != np.isfinite(self.ubH))
+        sign, limit = np.where(has_lower, 1.0, -1.0), np.where(has_lower, self.lbH, self.ubH)
+        return f, _rows(g - self.ubg, equal), ineq, sign * G, sign * (H - limit)
+
+    def mpcc(self, form="grouped"):
+        """`parts` as a `jd.MPCC`."""
+        import jaxopt_degen as jd
+
+        x = ca.SX.sym("x", self.x0.size)
+        f, eq, ineq, u, v = (
+            FORMS[form](_function(x, rows)) if rows.numel() else None for rows in self.parts(x)
+        )
+        lb, ub = (bound if np.isfinite(bound).any() else None for bound in (self.lb, self.ub))
+        return jd.MPCC(
+            lambda x: f(x)[0], self.x0, pairs=lambda x: (u(x), v(x)), eq=eq, ineq=ineq, lb=lb, ub=ub
+        )
+
     def violation(self, x):
         """The largest violation of a bound, a row or a pair, by CasADi's functions."""
         x = np.asarray(x, float)

@@ -61,6 +61,17 @@ def check_function(function: Any, name: str) -> None:
         )
 
 
+def check_pairs(result: PyTree) -> tuple[PyTree, PyTree]:
+    """What `pairs` returned, as `(u, v)`."""
+    shapes = jax.tree.map(np.shape, result)
+    if not isinstance(result, tuple | list) or len(result) != 2 or shapes[0] != shapes[1]:
+        raise ValueError(
+            f"pairs must return (u, v), two pytrees of the same shapes, but returns {shapes}. For "
+            "several sets of pairs, return ((u1, u2), (v1, v2))."
+        )
+    return result[0], result[1]
+
+
 def map_functions(apply: Callable[[Any, str], PyTree], functions: Any, name: str) -> PyTree:
     """`apply` to one constraint function and its name, to each of a pytree of them, or to None."""
     if functions is None or (isinstance(functions, list | tuple | dict) and not functions):

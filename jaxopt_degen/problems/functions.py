@@ -1,7 +1,5 @@
-"""Problems written as JAX functions: tracing them, and their model."""
+"""Problems written as JAX functions: checking and tracing them."""
 
-import abc
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,16 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_degen.autodiff.offer import Offer, offer
-from jaxopt_degen.autodiff.terms import Frame
-from jaxopt_degen.linalg.dense import DenseMatrix
-from jaxopt_degen.linalg.matrix import Matrix
-from jaxopt_degen.linalg.sparse.analysis import Analysis, analyse
-from jaxopt_degen.model import Evaluation, Model, Point
+from jaxopt_degen.model import Model
 from jaxopt_degen.problems.base import Problem
-from jaxopt_degen.problems.calling import call, check_function, map_functions
+from jaxopt_degen.problems.calling import call, check_function, check_pairs, map_functions
+from jaxopt_degen.problems.function_model import FunctionModel
 from jaxopt_degen.problems.held import Held, combine, separate, split
 from jaxopt_degen.problems.inputs import (
     check_bound,
@@ -28,162 +23,13 @@ from jaxopt_degen.problems.inputs import (
     working_dtype,
 )
 from jaxopt_degen.problems.layout import Layout, Packing, ravel
+from jaxopt_degen.problems.paired import PairedModel
 from jaxopt_degen.runtime.tracing.compilation import shape_of
 from jaxopt_degen.runtime.tracing.program import Program, trace
-from jaxopt_degen.sparsity import checks
 from jaxopt_degen.sparsity.indices import with_fixed_indices
 from jaxopt_degen.sparsity.request import check_request
 from jaxopt_degen.sparsity.structure import Structure, choose
 from jaxopt_degen.trees import PyTree, record, static
-
-# Functions that compute this many numbers cost about as much as the rest of a tiny iteration.
-_TINY_WORK = 2000
-
-
-@record
-class FunctionModel(Model):
-    """A model whose functions are a traced program of `(x, data)`.
-
-    Attributes:
-        offer: How to differentiate them, if JAX cannot do so in every mode.
-        structure: How to compute sparse derivatives, or the reason that they are dense.
-        approximation: The reason that the Hessian is approximated, if it is.
-    """
-
-    program: Program
-    data: list[Array]
-    offer: Offer | None = static(default=None)
-    structure: Structure | str = static(default="")
-    approximation: str = static(default="")
-
-    def main(self, x: Array) -> Array:
-        """The objective or the operator."""
-        return self._results(False, x).reshape(self.program.outputs[0].shape)
-
-    def constraint_values(self, x: Array) -> Array:
-        return self._results(True, x)
-
-    def _results(self, constraints: bool, x: Array) -> Array:
-        program = self.program.opened()
-        if self.offer is None:
-            return _part(constraints, program, x, self.data)
-        frame = lax.stop_gradient(Frame(jnp.abs(self.x0), *self.box))
-        return ravel(self.offer(program, _places(constraints), x, self.data, frame), x.dtype)
-
-    @abc.abstractmethod
-    def _objective_and_operator(self, x: Array) -> tuple[Array, Array]:
-        """Both from one pass through the main function."""
-
-    def operator(self, x: Array) -> Array:
-        return self._objective_and_operator(x)[1]
-
-    def values(self, x: Array) -> tuple[Array, Array]:
-        return user_values(self, x)
-
-    def evaluate(self, x: Array) -> Evaluation:
-        return user_evaluate(self, x)
-
-    def stationarity(self, x: Array, y: Array, weight: Array | float = 1.0) -> Array:
-        return user_stationarity(self, x, y, jnp.asarray(weight, x.dtype))
-
-    def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
-        return user_hessian(self, x, y, jnp.asarray(weight, x.dtype))
-
-    def hessian_times(self, x: Array, y: Array, weight: Array, vector: Array) -> Array:
-        return user_hessian_times(self, x, y, weight, vector)
-
-    def curvature(self, x: Array, direction: Array) -> Array:
-        return user_curvature(self, x, direction)
-
-    def constraint_curvatures(self, x: Array, direction: Array) -> Array:
-        return user_constraint_curvatures(self, x, direction)
-
-    def _linearized_constraints(self, x: Array) -> tuple[Array, Matrix]:
-        if isinstance(self.structure, Structure):
-            return self.structure.jacobian.linearize(self.constraint_values, x)
-        differentiate = jax.jacrev if self.constraints <= x.size else jax.jacfwd
-        matrix, values = differentiate(lambda x: (self.constraint_values(x),) * 2, has_aux=True)(x)
-        return values, DenseMatrix(matrix)
-
-    def _derivative(self, stationarity: Callable[[Array], Array], x: Array) -> Matrix:
-        """The Hessian that this is the gradient or the operator of."""
-        if isinstance(self.structure, Structure):
-            return self.structure.hessian.jacobian(stationarity, x)
-        # Forward mode gives the transpose first, and a symmetric matrix can stay that way.
-        matrix = jax.jacfwd(stationarity)(x)
-        return DenseMatrix(matrix.T if self.is_minimization else matrix)
-
-    def refutes(self, point: Point, solved: Array, tol: Array) -> Array | None:
-        if not isinstance(self.structure, Structure):
-            return None
-        refuted = solved & checks.is_not_stationary(self, point, tol)
-        return refuted | checks.lacks_entries(self, point.x) if self.structure.supplied else refuted
-
-    @property
-    def analysis(self) -> Analysis | None:
-        if not isinstance(self.structure, Structure):
-            return None
-        patterns = self.structure.hessian.pattern, self.structure.jacobian.pattern
-        return analyse(*patterns, self.x0.dtype.itemsize)
-
-    @property
-    def is_tiny(self) -> bool:
-        return super().is_tiny and self.program.work <= _TINY_WORK
-
-    @property
-    def why_dense(self) -> str:
-        return str(self.structure)
-
-
-def _places(constraints: bool) -> slice:
-    return slice(1, None) if constraints else slice(1)
-
-
-# JAX keeps each derivative of a jitted function, so all entry points and the search for a pattern
-# share them. Inlined, they leave in plain view what an entry point does not need.
-@functools.partial(jax.jit, static_argnums=0, inline=True)
-def _part(constraints: bool, program: Program, x: Array, data: list[Array]) -> Array:
-    return ravel(program.part(_places(constraints), x, data), x.dtype)
-
-
-# A solve reaches the user's functions only through these entry points. Each is traced once, and the
-# machine knows it by the "user_" in its name.
-@jax.jit
-def user_values(model: FunctionModel, x: Array) -> tuple[Array, Array]:
-    return Model.values(model, x)
-
-
-@jax.jit
-def user_evaluate(model: FunctionModel, x: Array) -> Evaluation:
-    main, constraints = model._objective_and_operator(x), model._linearized_constraints(x)
-    return model._evaluation(x, *main, *constraints)
-
-
-@jax.jit
-def user_stationarity(model: FunctionModel, x: Array, y: Array, weight: Array) -> Array:
-    return Model.stationarity(model, x, y, weight)
-
-
-@jax.jit
-def user_hessian(model: FunctionModel, x: Array, y: Array, weight: Array) -> Matrix:
-    return model._derivative(model._gradient(y, weight), x)
-
-
-@jax.jit
-def user_hessian_times(
-    model: FunctionModel, x: Array, y: Array, weight: Array, vector: Array
-) -> Array:
-    return Model.hessian_times(model, x, y, weight, vector)
-
-
-@jax.jit
-def user_curvature(model: FunctionModel, x: Array, direction: Array) -> Array:
-    return Model.curvature(model, x, direction)
-
-
-@jax.jit
-def user_constraint_curvatures(model: FunctionModel, x: Array, direction: Array) -> Array:
-    return Model.constraint_curvatures(model, x, direction)
 
 
 class FunctionProblem(Problem):
@@ -195,6 +41,7 @@ class FunctionProblem(Problem):
     _model: type[FunctionModel]
 
     hessian: str | None = None
+    pairs: Callable[..., Any] | None = None
 
     def __init__(
         self,
@@ -239,13 +86,14 @@ class FunctionProblem(Problem):
         if packing.size == 0:
             raise ValueError("x0 is empty. Give a starting value for at least one unknown.")
         name = self._fields[0]
-        data, skeleton = separate((getattr(self, name), held, self.args, self.eq, self.ineq))
+        given = getattr(self, name), held, self.args, self.eq, self.ineq, self.pairs
+        data, skeleton = separate(given)
         if dtype != jax.dtypes.canonicalize_dtype(float):
             data = [dtype.type(leaf) if isinstance(leaf, float) else leaf for leaf in data]
         results = [(name, 1)]
 
-        def evaluate(flat: Array, data: list[Array]) -> tuple[Array, PyTree, PyTree]:
-            main, held, args, eq, ineq = combine(data, skeleton)
+        def evaluate(flat: Array, data: list[Array]) -> tuple[PyTree, ...]:
+            main, held, args, eq, ineq, pairs = combine(data, skeleton)
             unknowns = packing.unpack(flat)
             x = unknowns if held is None else held.around(unknowns).whole()
 
@@ -255,16 +103,19 @@ class FunctionProblem(Problem):
                 return values
 
             value = self._main_output(call(main, name, x, args), unknowns, dtype)
-            return value, map_functions(rows, eq, "eq"), map_functions(rows, ineq, "ineq")
+            eq, ineq = map_functions(rows, eq, "eq"), map_functions(rows, ineq, "ineq")
+            return value, eq, ineq, () if pairs is None else check_pairs(rows(pairs, "pairs"))
 
         # The choice of a structure needs only shapes.
         vector: Any = jax.ShapeDtypeStruct((packing.size,), dtype)
         shapes: list[Any] = list(map(shape_of, data))
         program = trace(evaluate, vector, shapes)
-        _, eq, ineq = map(Packing.of, program.outputs)
+        _, eq, ineq, pairs = map(Packing.of, program.outputs)
         lb, ub = (None if bound is None else vector for bound in (self.lb, self.ub))
         offered = offer(program, tuple(results))
         outline = self._model(vector, lb, ub, eq.size, ineq.size, program, shapes, offered)
+        layout = Layout(packing, eq, ineq, pairs=None if self.pairs is None else pairs)
+        outline = _with_pairs(outline, layout)
         structure, approximation = choose(
             outline, program.constants, self.sparsity, self.hessian, offered
         )
@@ -281,7 +132,7 @@ class FunctionProblem(Problem):
             ub=self.ub,
             kind=self._model,
             dtype=dtype,
-            layout=Layout(packing, eq, ineq),
+            layout=layout,
             offer=offered,
             structure=structure,
             approximation=approximation,
@@ -320,4 +171,9 @@ class _Traced:
             structure=self.structure,
             approximation=self.approximation,
         )
-        return model, replace(self.layout, held=self.held)
+        return _with_pairs(model, self.layout), replace(self.layout, held=self.held)
+
+
+def _with_pairs(model: FunctionModel, layout: Layout) -> FunctionModel:
+    count = 0 if layout.pairs is None else layout.pairs.size // 2
+    return PairedModel.of(model, np.ones(count, bool)) if count else model

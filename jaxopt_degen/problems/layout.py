@@ -68,12 +68,13 @@ class Packing:
 
 @record
 class Layout:
-    """The forms of the user's `x`, `eq` and `ineq`, and what `x` holds besides its unknowns."""
+    """The forms of the user's `x`, `eq`, `ineq` and `pairs`, and what else `x` holds."""
 
     x: Packing = static()
     eq: Packing = static()
     ineq: Packing = static()
     held: Held | None = None
+    pairs: Packing | None = static(default=None)
 
     def unpack(self, x: Array) -> PyTree:
         """A model's `x` as a compiled solve returns it."""
@@ -88,11 +89,13 @@ class Layout:
         # A fixed unknown has one multiplier of either sign.
         pushes_down = model.fixed & (lower < 0)
         lower, upper = jnp.where(pushes_down, 0.0, lower), jnp.where(pushes_down, -lower, upper)
+        last = model.equalities + self.ineq.size
         return Multipliers(
             eq=self.eq.unpack(y[: model.equalities]),
-            ineq=self.ineq.unpack(y[model.equalities : m]),
+            ineq=self.ineq.unpack(y[model.equalities : last]),
             lower=self.x.unpack(lower),
             upper=self.x.unpack(upper),
+            pairs=None if self.pairs is None else self.pairs.unpack(y[last:m]),
         )
 
     def point(self, model: Model, x: PyTree, multipliers: Multipliers) -> Point:
@@ -105,6 +108,9 @@ class Layout:
             self.eq.pack(multipliers.eq, dtype, "warm_start's multipliers.eq"),
             self.ineq.pack(multipliers.ineq, dtype, "warm_start's multipliers.ineq"),
         ]
+        if self.pairs is not None:
+            sides = self.pairs.pack(multipliers.pairs, dtype, "warm_start's multipliers.pairs")
+            blocks += [sides, jnp.zeros(sides.size // 2, dtype)]
         if model.lb is not None:
             blocks.append(jnp.where(model.fixed, lower - upper, lower))
         if model.ub is not None:

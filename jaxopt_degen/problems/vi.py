@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.problems.functions import FunctionModel, FunctionProblem
+from jaxopt_degen.problems.function_model import FunctionModel
+from jaxopt_degen.problems.functions import FunctionProblem
 from jaxopt_degen.problems.layout import Packing, ravel
 from jaxopt_degen.sparsity.request import Sparsity
 from jaxopt_degen.trees import PyTree, record

@@ -18,7 +18,7 @@ from scipy.optimize import (
 )
 
 from jaxopt_degen.model import INFINITY
-from jaxopt_degen.problems.functions import check_function
+from jaxopt_degen.problems.calling import check_function
 
 TRACED = (
     "minimize runs in Python as SciPy's does, so it cannot be under jit, vmap or grad. There, use "

@@ -17,7 +17,7 @@ from jaxopt_degen.scipy.options import Options
 from jaxopt_degen.settings import Settings, check_settings
 from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.solve import solve
-from jaxopt_degen.solvers.loop import checked
+from jaxopt_degen.solvers.loop import Loop, checked
 from jaxopt_degen.solvers.run import Run, Task
 from jaxopt_degen.status import RUNNING
 from jaxopt_degen.trees import record
@@ -92,7 +92,8 @@ def _task(build: Program, data: list[Array], settings: Settings) -> Task:
 
 def _start(build: Program, data: list[Array], settings: Settings) -> tuple[Run, Reached, Reached]:
     task = _task(build, data, settings)
-    loop, run = settings.loop, settings.loop.start(task)
+    loop = _loop(settings)
+    run = loop.start(task)
     return _with_points(
         build, task, lax.cond(run.due, lambda: loop.advance(task, run), lambda: run)
     )
@@ -102,7 +103,7 @@ def _advance(
     build: Program, data: list[Array], settings: Settings, run: Run
 ) -> tuple[Run, Reached, Reached]:
     task = _task(build, data, settings)
-    return _with_points(build, task, settings.loop.advance(task, run))
+    return _with_points(build, task, _loop(settings).advance(task, run))
 
 
 def _with_points(build: Program, task: Task, run: Run) -> tuple[Run, Reached, Reached]:
@@ -115,3 +116,8 @@ def _with_points(build: Program, task: Task, run: Run) -> tuple[Run, Reached, Re
 
     error = examine(task.model, run.reference, now.point, task.tol).error
     return run, reached(now.point, error), reached(outcome.point, outcome.error)
+
+
+def _loop(settings: Settings) -> Loop:
+    assert isinstance(settings.loop, Loop)  # SciPy's interface has no pairs.
+    return settings.loop

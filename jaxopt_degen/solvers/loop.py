@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxopt_degen.kkt.optimality import Examination, acceptable_error, examine
 from jaxopt_degen.kkt.scaling import choose_scaling
 from jaxopt_degen.kkt.sizes import reference_of
+from jaxopt_degen.model import Point
 from jaxopt_degen.solution import History, StepKind
 from jaxopt_degen.solvers.base import Progress, Solver
 from jaxopt_degen.solvers.judgement import (
@@ -46,19 +47,24 @@ class Loop:
 
     Attributes:
         history: The length of the history, or 0 for none.
+        announces: Whether `verbose` prints the status too.
     """
 
     solver: Solver
     history: int
     verbose: bool
+    announces: bool = True
 
     def __call__(self, task: Task) -> Outcome:
+        return checked(task, self.finish(task, self.start(task)).outcome)
+
+    def finish(self, task: Task, run: Run) -> Run:
         # Two loops, so that the problems of a vector are examined together.
         def stage(run: Run) -> Run:
             run = repeat(lambda run: ~run.due, lambda run: self._step(task, run), run)
             return self._review(task, run)
 
-        return checked(task, repeat(self.running, stage, self.start(task)).outcome)
+        return repeat(self.running, stage, run)
 
     def running(self, run: Run) -> Array:
         return run.outcome.status == RUNNING
@@ -73,7 +79,8 @@ class Loop:
         following = lax.cond(due, lambda: self._review(task, stepped), lambda: stepped)
         return replace(following, outcome=select(self.running(run), following.outcome, run.outcome))
 
-    def start(self, task: Task) -> Run:
+    def start(self, task: Task, earlier: Outcome | None = None) -> Run:
+        """The first run. It goes on with the count and the history of an `earlier` outcome."""
         model, zero, no = task.model, jnp.zeros_like(task.tol), jnp.bool_(False)
         reference, hessian = reference_of(model)
         state = self.solver._init(model, reference, hessian, task.warm_start)
@@ -83,18 +90,11 @@ class Loop:
         )
         verdict = jnp.where(model.is_valid(), verdict, jnp.int32(Status.INVALID))
         state = replace(state, progress=replace(first, verdict=verdict))
-        counts = jnp.int32(RUNNING), jnp.int32(0)
-        history = self._blank(task)
-        outcome = Outcome(
-            first.point,
-            first.value,
-            infinity,
-            reference.x,
-            model.is_equality,
-            *counts,
-            history,
-            first.certificate,
-        )
+        outcome = self.unexamined(task)
+        if earlier is not None:
+            outcome = replace(outcome, iterations=earlier.iterations, history=earlier.history)
+        outcome = replace(outcome, point=first.point, value=first.value, size=reference.x)
+        outcome = replace(outcome, certificate=first.certificate)
         standing = Standing(infinity, no, infinity, infinity, Stall.start(infinity))
         # An earlier solve may have ended at a warm start, at any distance that it found acceptable.
         warm = task.warm_start is not None
@@ -173,7 +173,8 @@ class Loop:
             if history is not None:
                 history = _recorded(history, outcome.iterations, now, error)
             if self.verbose:
-                print_row(self.running(run), outcome.iterations, now, error, status)
+                shown_status = status if self.announces else jnp.int32(RUNNING)
+                print_row(self.running(run), outcome.iterations, now, error, shown_status)
         outcome = replace(outcome, status=status, history=history, certificate=now.certificate)
         return replace(run, outcome=outcome, due=status != RUNNING)
 
@@ -192,11 +193,16 @@ class Loop:
 
         return lax.cond(changed, rescaled, lambda: run), changed
 
-    def _blank(self, task: Task) -> History | None:
-        if not self.history:
-            return None
-        missing = jnp.full(self.history, jnp.nan, task.tol.dtype)
-        return History(missing, missing, missing, jnp.full(self.history, StepKind.NONE, jnp.int32))
+    def unexamined(self, task: Task) -> Outcome:
+        """The outcome before there is a point."""
+        model, infinity, history = task.model, jnp.full_like(task.tol, jnp.inf), None
+        if self.history:
+            missing = jnp.full(self.history, jnp.nan, task.tol.dtype)
+            kinds = jnp.full(self.history, StepKind.NONE, jnp.int32)
+            history = History(missing, missing, missing, kinds)
+        point = Point(model.x0, jnp.zeros(model.row_count, model.x0.dtype))
+        counts = jnp.int32(RUNNING), jnp.int32(0)
+        return Outcome(point, infinity, infinity, model.x0, model.is_equality, *counts, history)
 
 
 def checked(task: Task, outcome: Outcome) -> Outcome:
@@ -212,9 +218,13 @@ def _is_ending(task: Task, run: Run) -> Array:
 
 
 def _recorded(history: History, index: Array, now: Progress, error: Array) -> History:
+    # A later stage begins at the place of the last one's end, whose step stays on record.
+    again = (now.kind == StepKind.NONE) & (index > 0)
+    length = jnp.where(again, history.step_length[index], now.step_length)
+    kind = jnp.where(again, history.kind[index], now.kind)
     return History(
         residual=history.residual.at[index].set(error),
         value=history.value.at[index].set(now.value),
-        step_length=history.step_length.at[index].set(now.step_length),
-        kind=history.kind.at[index].set(now.kind),
+        step_length=history.step_length.at[index].set(length),
+        kind=history.kind.at[index].set(kind),
     )

@@ -23,8 +23,21 @@ def _print(*numbers: Array) -> None:
     row = f"{iteration:4d}  {value:15.8e}  {error:8.2e}"
     if iteration == 0:
         lines = [_HEADER, row]
+    elif kind == StepKind.NONE:
+        lines = [row]
     else:
         lines = [f"{row}  {length:8.2e}  {StepKind(kind).name.lower()}"]
     if status != RUNNING:
         lines.append(describe(np.asarray(status)))
     print("\n".join(lines), flush=True)
+
+
+def print_stage(live: Array, names: tuple[str, ...], stage: Array, status: Array) -> None:
+    """Print the name of the stage that follows, or the status if none does."""
+
+    def show(live: Array, stage: Array, status: Array) -> None:
+        if live:
+            text = f"Stage: {names[stage]}" if status == RUNNING else describe(np.asarray(status))
+            print(text, flush=True)
+
+    jax.debug.callback(show, live, stage, status)

@@ -5,6 +5,7 @@ the next problems. A slow problem so keeps one lane busy and delays no other.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,9 @@ from jaxopt_degen import vm
 from jaxopt_degen.linalg.dense import suits_kernel
 from jaxopt_degen.model import Model
 from jaxopt_degen.runtime.batching.lanes import Lanes
-from jaxopt_degen.solvers.loop import Loop, checked
-from jaxopt_degen.solvers.run import Outcome, Run, Task
+from jaxopt_degen.settings import AnyLoop
+from jaxopt_degen.solvers.loop import checked
+from jaxopt_degen.solvers.run import Outcome, Task
 from jaxopt_degen.trees import blank, record
 
 # A CPU's pool holds about this many matrix entries, so that an iteration stays in the L2 cache.
@@ -44,7 +46,7 @@ _REFILL_SHARE = 0.25
 PADDING = -(2**31)
 
 
-def pooled(loop: Loop, task: Task) -> Outcome:
+def pooled(loop: AnyLoop, task: Task) -> Outcome:
     """`loop(task)`: in the kernel's machine if that takes it, and otherwise a batch in a pool."""
 
     def drain(count: int, varies: tuple[Task], batch: tuple[Task]) -> Outcome:
@@ -81,7 +83,7 @@ class _Pool:
         outcomes: The results for the whole batch.
     """
 
-    runs: Run
+    runs: Any
     busy: Array
     problems: Array
     issued: Array
@@ -103,7 +105,7 @@ def choose_lanes(count: int, model: Model) -> Lanes:
     return Lanes(lanes, -1 if entries <= _LANES_LAST_ENTRIES else 0)
 
 
-def _drain(loop: Loop, count: int, varies: Task, batch: Task) -> Outcome:
+def _drain(loop: AnyLoop, count: int, varies: Task, batch: Task) -> Outcome:
     """Solve every task of the batch."""
     one = jax.tree.map(
         lambda leaf, flag: jax.ShapeDtypeStruct(leaf.shape[flag:], leaf.dtype), batch, varies
@@ -132,7 +134,7 @@ def _drain(loop: Loop, count: int, varies: Task, batch: Task) -> Outcome:
         runs = jax.tree.map(functools.partial(lanes.where, free), fresh, pool.runs)
         leftover = jnp.where(issued < wanted, int(_REFILL_SHARE * lanes.count), 0)
 
-        def busy(runs: Run) -> Array:
+        def busy(runs: Any) -> Array:
             return occupied & loop.running(runs)
 
         runs = lax.while_loop(

@@ -113,11 +113,12 @@ def init(
     """A warm start begins in the endgame. Its anchor is a cold start from its `x`, unless near."""
     problem, x, at, warm = initial_points(model, reference, hessian, warm_start, steps.margin)
     cold, parameters = steps.begin(problem, x, at)
-    trusted = jnp.bool_(False) if warm is None else jnp.isfinite(distance(problem, warm))
-    iterate = cold if warm is None else select(trusted, warm, cold)
-    anchor = cold
-    if warm is not None:
-        near = distance(problem, warm) < _FIRST_GATE
+    trusted, iterate, anchor = jnp.bool_(False), cold, cold
+    if warm is not None and warm_start is not None:
+        # Multipliers that are all NaN ask for a cold start.
+        away = distance(problem, warm)
+        trusted = jnp.isfinite(away) & ((warm.y.size == 0) | jnp.any(~jnp.isnan(warm_start.y)))
+        iterate, near = select(trusted, warm, cold), trusted & (away < _FIRST_GATE)
         anchor, parameters = select(near, steps.resume(problem, warm, cold), (cold, parameters))
     zero, no, scaling = jnp.zeros_like(at.objective), jnp.bool_(False), problem.scaling
     first = report(problem, iterate, StepKind.NONE, zero)

@@ -1,0 +1,186 @@
+"""Programs with complementarity constraints at default settings, beside IPOPT.
+
+macmpec   those with one-sided pairs and at most 70 unknowns, or as many as --unknowns says
+nosbench  every second of those with at most 100 unknowns
+sweep     a bilevel problem with 1,000 targets, on one core
+
+Solved is a success with the rows and min(u, v) within 1e-6. Best is that with the best known
+objective to 1e-3. False is a success that is further off, or INFEASIBLE or UNBOUNDED.
+"""
+
+import functools
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from benchmarks.harness.isolation import Failure, run_isolated
+from benchmarks.harness.options import (
+    add_collection_options,
+    add_sweep_options,
+    make_parser,
+    positive_int,
+    select,
+)
+from benchmarks.harness.runtime import configure_jax, pin_to_one_core
+from benchmarks.harness.table import median, print_table, share, show
+from benchmarks.harness.timing import best_of, in_turns
+
+ALLOWED, NEAR_BEST = 1e-6, 1e-3
+UNKNOWNS = {"macmpec": (1, 70), "nosbench": (1, 100)}
+PEERS = ("ipopt", "ipopt-homotopy")
+
+
+@dataclass(frozen=True)
+class Run:
+    status: str
+    solved: bool = False
+    best: bool = False
+    false: bool = False
+    iterations: int = 0
+    seconds: float = float("nan")
+    value: float = float("nan")
+
+
+def attempt(task, data, collection) -> Run:
+    """One solver's run on one problem. The seconds leave out compiling and CasADi's set-up."""
+    import casadi as ca
+    import jax
+
+    import jaxopt_degen as jd
+    from benchmarks.peers.homotopy import ROOMS, Relaxed
+    from benchmarks.problems import mpcc
+
+    name, solver = task
+    program = mpcc.load(data, name, collection)
+    if solver == "jd":
+        problem = program.mpcc()
+        timing = best_of(jax.jit(lambda: jd.solve(problem)), 1)
+        x, iterations, seconds = timing.result.x, timing.result.iterations, timing.best
+        status = jd.Status(int(timing.result.status)).name
+    else:
+        plugin, *homotopy = solver.split("-")
+        x = ca.SX.sym("x", program.x0.size)
+        peer = Relaxed(plugin, x, ca.SX(0, 1), program.parts(x), program.lb, program.ub)
+        start = time.perf_counter()
+        x, claimed, iterations = peer.solve(program.x0, (), ROOMS if homotopy else [0.0], ALLOWED)
+        status, seconds = "SOLVED" if claimed else "FAILED", time.perf_counter() - start
+    value, best = float(program.casadi["f"](list(map(float, x)))), program.best_known
+    solved = status == "SOLVED" and program.violation(x) <= ALLOWED
+    at_best = solved and best is not None and value <= best + NEAR_BEST * max(1, abs(best))
+    false = not solved and status in ("SOLVED", "INFEASIBLE", "UNBOUNDED")
+    return Run(status, solved, at_best, false, int(iterations), seconds, value)
+
+
+def collection(parser, options):
+    from benchmarks.problems.reference import read_reference
+
+    if options.data is None:
+        parser.error(f"{options.part} needs --data")
+    rows = read_reference(options.data, options.part)
+    least, most = options.unknowns or UNKNOWNS[options.part]
+    names = [
+        name
+        for name, row in rows.items()
+        if least <= int(row["n"]) <= most and row.get("two_sided_pairs", "0") == "0"
+    ]
+    names = select(parser, options.only, names[:: 2 if options.part == "nosbench" else 1])
+    solvers, runs = ("jd", *options.peers), {}
+
+    def record(task, run):
+        runs[task] = run = Run(run.kind) if isinstance(run, Failure) else run
+        if task[1] == "jd" and not (run.best or (run.solved and options.part == "nosbench")):
+            print(task[0], run.status, run.iterations, show(run.value), flush=True)
+
+    function = functools.partial(attempt, data=options.data, collection=options.part)
+    tasks = [(name, solver) for solver in solvers for name in names]
+    run_isolated(function, tasks, record, time_limit=options.time_limit, jobs=options.jobs)
+
+    def row(solver):
+        own = [runs[name, solver] for name in names]
+        counts = (sum(getattr(run, key) for run in own) for key in ("solved", "best", "false"))
+        iterations = [run.iterations for run in own]
+        seconds = median(run.seconds for run in own if run.solved)
+        return [solver, *counts, median(iterations), sum(iterations), 1e3 * seconds]
+
+    heads = ["Solved", "Best", "False", "Median iterations", "All iterations", "Median ms"]
+    print()
+    print_table([f"Of {len(names)}", *heads], map(row, solvers))
+
+
+def bilevel(x, target):
+    """A leader sets three tolls so that the flows on four roads come near a target.
+
+    The flows are a user equilibrium: a road carries traffic only if it is among the cheapest.
+    """
+    tolls, flows, least = x[:3], x[3:7], x[7]
+    costs = [1 + k / 2 + (2 - k / 3) * flows[k] + flows[k] ** 2 / 4 - least for k in range(4)]
+    costs = [cost + (tolls[k] if k < 3 else 0) for k, cost in enumerate(costs)]
+    misses = sum((flows[k] - target[k]) ** 2 for k in range(4))
+    total = sum(flows[k] for k in range(4))
+    objective = misses + 0.1 * sum(tolls[k] ** 2 for k in range(3))
+    return objective, total - target[4], [flows[k] for k in range(4)], costs
+
+
+def sweep(options):
+    import casadi as ca
+    import jax
+    import jax.numpy as jnp
+    import numpy as np
+
+    import jaxopt_degen as jd
+    from benchmarks.peers.homotopy import Relaxed
+
+    targets = np.random.default_rng(options.seed).uniform(0.1, 1.5, (options.count, 5))
+    x0, lb = np.ones(8), np.array([0.0] * 3 + [-np.inf] * 5)
+
+    def make_problem(target):
+        return jd.MPCC(
+            lambda x: bilevel(x, target)[0],
+            x0,
+            pairs=lambda x: tuple(map(jnp.stack, bilevel(x, target)[2:])),
+            eq=lambda x: bilevel(x, target)[1],
+            lb=lb,
+        )
+
+    x, p = ca.SX.sym("x", 8), ca.SX.sym("p", 5)
+    objective, eq, u, v = bilevel(x, p)
+    parts = objective, eq, ca.SX(0, 1), ca.vertcat(*u), ca.vertcat(*v)
+    peer = Relaxed("ipopt", x, p, parts, lb, np.inf)
+    calls = (
+        lambda: jd.sweep(make_problem, targets),
+        lambda: [peer.solve(x0, target, apart=ALLOWED) for target in targets],
+    )
+    ours, theirs = in_turns(calls, options.repeats)
+    answers = (ours.result.x, ours.result.success), tuple(zip(*theirs.result, strict=True))[:2]
+    values, rows = [], []
+    for timing, (x, claimed) in zip((ours, theirs), answers, strict=True):
+        value, eq, u, v = jax.vmap(bilevel)(np.array(x), targets)
+        errors = np.abs([eq, *np.minimum(u, v), *np.minimum(np.array(x)[:, :3].T, 0)]).max(0)
+        values.append(np.asarray(value))
+        solved = share(np.array(claimed) & (errors <= ALLOWED))
+        rows.append([1e6 * timing.best / options.count, timing.best / ours.best, solved])
+    lower = (int(np.sum(a < b - NEAR_BEST)) for a, b in (values, values[::-1]))
+    rows = zip(("jd.sweep", "ipopt-homotopy"), rows, lower, strict=True)
+    heads = ["Tolls", "µs per solve", "Times sweep's", "Solved", "Lower than the other"]
+    print_table(heads, [[name, *row, count] for name, row, count in rows])
+
+
+def main():
+    parser = make_parser(__doc__, solvers=None)
+    parser.add_argument("part", choices=(*UNKNOWNS, "sweep"))
+    parser.add_argument("--data", type=Path, help="the folder holding macmpec/ and nosbench/")
+    parser.add_argument("--unknowns", nargs=2, type=positive_int, metavar=("LEAST", "MOST"))
+    add_collection_options(parser, time_limit=120)
+    add_sweep_options(parser, count=1000, repeats=1, peers=PEERS)
+    options = parser.parse_args()
+    if options.jobs == 1:
+        pin_to_one_core()
+    if options.part == "sweep":
+        configure_jax()
+        sweep(options)
+    else:
+        collection(parser, options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Problems with complementary pairs, solved as a sequence of smooth ones."""
