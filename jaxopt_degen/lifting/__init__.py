@@ -1,0 +1,1 @@
+"""Replace the kinks in a traced problem by unknowns and smooth rows."""

@@ -1,0 +1,245 @@
+"""A traced problem with unknowns and rows in place of its kinks.
+
+A problem is a program from `(x, data)` to `(value, eq, ineq, pairs)`. In the lifted one the hidden
+unknowns follow `x`, and the hidden rows and sides of pairs follow the user's of each kind.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import source_info_util
+
+from jaxopt_degen.lifting import forms
+from jaxopt_degen.lifting.graph import Node, Visit, evaluate, nest
+from jaxopt_degen.lifting.kinks import MINIMA, is_kink, live, obstacle, pieces
+from jaxopt_degen.lifting.monotonicity import (
+    POSITIVE,
+    UNKNOWN,
+    Condition,
+    claimed,
+    holds,
+    influences,
+)
+from jaxopt_degen.lifting.reading import read
+from jaxopt_degen.runtime.tracing.program import CACHE_SIZE, Code, Program, trace
+from jaxopt_degen.trees import PyTree, irregular
+
+# A program without any of these has no kink.
+_SUSPECTS = frozenset("abs max min clamp reduce_max reduce_min sqrt pow lt le gt ge".split())
+
+# A kink is near if moving each unknown by this share of its size could reach it.
+_NEAR = 1e-2
+
+
+@dataclasses.dataclass(frozen=True)
+class Kinks:
+    """Those of a program. Its methods take `inputs`, the program's constants and then its data.
+
+    Attributes:
+        place: That of `x` among the inputs of the code, which is the number of its constants.
+    """
+
+    code: Code
+    place: int
+    inputs: list[Node] = dataclasses.field(compare=False, repr=False)
+    results: list[Node] = dataclasses.field(compare=False, repr=False)
+    nodes: list[Node] = dataclasses.field(compare=False, repr=False)
+
+    @staticmethod
+    def of(program: Program) -> "Kinks":
+        return _kinks(program.code, len(program.constants))
+
+    def known(self, x: Array, inputs: list[Array]) -> dict[Node, Array]:
+        arrays = [*inputs[: self.place], x, *inputs[self.place :]]
+        return dict(zip(self.inputs, arrays, strict=True))
+
+    def collected(self, x: Array, inputs: list[Array], of: Callable[..., PyTree]) -> list[PyTree]:
+        """`of(kink, pieces)` for each kink, with the functions as they were typed."""
+
+        def visit(kink: Node, operands: list[Array], _: None) -> tuple[Array, PyTree]:
+            assert kink.compute is not None
+            return kink.compute(*operands), of(kink, pieces(kink, operands))
+
+        given = dict.fromkeys(self.nodes)
+        return list(evaluate(self.results, self.known(x, inputs), given, visit)[1].values())
+
+    def is_near(self, x: Array, size: Array, inputs: list[Array]) -> Array:
+        """Whether `x`, whose entries have these sizes, is on or near a kink."""
+
+        def distance(kink: Node, pieces: Array) -> Array:
+            return pieces if kink.op == "norm" else pieces.max(0, keepdims=True) - pieces
+
+        def is_reached(kink: Node, both: Array) -> Array:
+            here, there = jnp.moveaxis(both, len(nest(kink.loop)) + 1, 1)
+            if kink.op == "norm":
+                return jnp.any(jnp.sum(here**2, 0) <= jnp.sum((there - here) ** 2, 0))
+            reached = (here <= jnp.abs(there - here)) & (here < jnp.inf)
+            varies = jnp.any(there != here, 0)
+            return jnp.any((reached.sum(0) > 1) & varies)
+
+        points = jnp.stack([x, x + _NEAR * irregular(x) * jnp.maximum(size, jnp.abs(x))])
+        distances = jax.vmap(lambda x: self.collected(x, inputs, distance))(points)
+        return jnp.stack(list(map(is_reached, self.nodes, distances))).any()
+
+
+@functools.lru_cache(CACHE_SIZE)
+def _kinks(code: Code, place: int) -> Kinks:
+    inputs, results = read(code.jaxpr, place)
+    return Kinks(code, place, inputs, results, list(filter(is_kink, live(results))))
+
+
+def kinks_in(program: Program) -> Kinks | None:
+    """The kinks of a program that could be lifted, if it has any."""
+    if program.code.primitives.isdisjoint(_SUSPECTS):
+        return None
+    kinks = Kinks.of(program)
+    return kinks if kinks.nodes else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Lifting:
+    """The way from a program to its lifted form.
+
+    Attributes:
+        monotone: For each kink, when a bound on it serves as well as its value.
+    """
+
+    kinks: Kinks
+    monotone: dict[Node, Condition] = dataclasses.field(compare=False, repr=False)
+
+    @functools.cached_property
+    def _shapes(self) -> tuple[Any, list[Any]]:
+        shapes = list(self.kinks.code.jaxpr.in_avals)
+        return shapes.pop(self.kinks.place), shapes
+
+    @functools.cached_property
+    def _forms(self) -> tuple[list[forms.Unknowns], list[forms.Rows]]:
+        """The shapes of each kink's unknowns and rows."""
+
+        def both(x: Array, inputs: list[Array]) -> tuple[Any, Any]:
+            hidden = self._start(x, inputs)
+            return hidden, self._evaluate(x, hidden, inputs)[1]
+
+        return jax.eval_shape(both, *self._shapes)
+
+    @property
+    def size(self) -> int:
+        """The number of all unknowns."""
+        return self._shapes[0].size + sum(a.size for a in jax.tree.leaves(self._forms[0]))
+
+    def program(self, original: Program) -> Program:
+        """The lifted program. Its last constants are those of the original."""
+        own = _traced(self)
+        return Program(own.constants + original.constants, own.code)
+
+    def start(self, x: Array, inputs: list[Array]) -> Array:
+        """The hidden unknowns that go with `x`."""
+        hidden = self._start(*lax.stop_gradient((x, inputs)))
+        return _joined(jax.tree.leaves(hidden), x.dtype)
+
+    def coupled(self, x: Array, inputs: list[Array]) -> Array:
+        """Which hidden pairs have to be complementary, for these data."""
+        data = list(dict.fromkeys(a for each in self.monotone.values() for a in claimed(each)))
+        values = dict(zip(data, evaluate(data, self.kinks.known(x, inputs))[0], strict=True))
+        blocks = zip(self.monotone.values(), self._forms[1], strict=True)
+        flags = [jnp.full(rows.u.size, ~holds(condition, values)) for condition, rows in blocks]
+        return jnp.concatenate(flags)
+
+    def objective(self, x: Array, inputs: list[Array]) -> Array:
+        """The objective as it was typed."""
+        place = self.kinks.place
+        return Program(inputs[:place], self.kinks.code).part(slice(1), x, inputs[place:])[0]
+
+    def _start(self, x: Array, inputs: list[Array]) -> list[forms.Unknowns]:
+        def start(kink: Node, pieces: Array) -> forms.Unknowns:
+            form = forms.norm_start if kink.op == "norm" else forms.maximum_start
+            return form(pieces.astype(x.dtype), self.monotone[kink])
+
+        return self.kinks.collected(x, inputs, start)
+
+    def _evaluate(
+        self, x: Array, hidden: list[forms.Unknowns], inputs: list[Array]
+    ) -> tuple[list[Array], list[forms.Rows]]:
+        def lifted(kink: Node, operands: list[Array], own: forms.Unknowns) -> tuple[Array, Any]:
+            form = forms.norm_rows if kink.op == "norm" else forms.maximum_rows
+            rows = form(pieces(kink, operands).astype(x.dtype), own, self.monotone[kink])
+            return (-own.value if kink.op in MINIMA else own.value).astype(kink.dtype), rows
+
+        visit: Visit = lifted
+        given = dict(zip(self.kinks.nodes, hidden, strict=True))
+        results, rows = evaluate(self.kinks.results, self.kinks.known(x, inputs), given, visit)
+        return results, list(rows.values())
+
+    def _split(self, flat: Array) -> tuple[Array, list[forms.Unknowns]]:
+        shapes, structure = jax.tree.flatten(self._forms[0])
+        sizes = [self._shapes[0].size, *(shape.size for shape in shapes)]
+        x, *blocks = jnp.split(flat, np.cumsum(sizes)[:-1])
+        leaves = [block.reshape(shape.shape) for block, shape in zip(blocks, shapes, strict=True)]
+        return x, jax.tree.unflatten(structure, leaves)
+
+    def _lifted(self, constants: list[Array], flat: Array, data: list[Array]) -> PyTree:
+        results, rows = self._evaluate(*self._split(flat), constants + data)
+        structure = jax.tree.structure(self.kinks.code.outputs)
+        value, eq, ineq, pairs = jax.tree.unflatten(structure, results)
+        hidden = forms.Rows(*(_joined(blocks, flat.dtype) for blocks in zip(*rows, strict=True)))
+        u, v = pairs or ((), ())
+        return value, (eq, hidden.eq), (ineq, hidden.ineq), ((u, hidden.u), (v, hidden.v))
+
+
+def _joined(arrays: Any, dtype: Any) -> Array:
+    return jnp.concatenate([jnp.zeros(0, dtype), *(a.ravel() for a in arrays if a.size)])
+
+
+@functools.lru_cache(CACHE_SIZE)
+def _traced(lifting: Lifting) -> Program:
+    (x, shapes), place = lifting._shapes, lifting.kinks.place
+    leaves = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in shapes]
+    flat = jax.ShapeDtypeStruct((lifting.size,), x.dtype)
+    return trace(lifting._lifted, leaves[:place], flat, leaves[place:])
+
+
+def lift(program: Program) -> Lifting | None:
+    """The lifting of a program, or None if it is smooth as it is.
+
+    Raises:
+        ValueError: If something in it is not smooth and cannot be lifted.
+    """
+    return _lift(Kinks.of(program))
+
+
+@functools.lru_cache(CACHE_SIZE)
+def _lift(kinks: Kinks) -> Lifting | None:
+    _, eq, ineq, pairs = kinks.code.outputs
+    seeds = [POSITIVE]
+    for rows, sign in ((eq, UNKNOWN), (ineq, POSITIVE), (pairs, UNKNOWN)):
+        seeds += [sign] * len(jax.tree.leaves(rows))
+    if (node := obstacle(live(kinks.results))) is not None:
+        raise ValueError(_refusal(node))
+    if not kinks.nodes:
+        return None
+    signs = influences(list(zip(kinks.results, seeds, strict=True)))
+    monotone = {a: signs[a].minus if a.op in MINIMA else signs[a].plus for a in kinks.nodes}
+    return Lifting(kinks, monotone)
+
+
+def _refusal(node: Node) -> str:
+    assert node.origin is not None
+    name, place = node.origin[0].lstrip("_"), source_info_util.summarize(node.origin[1])
+    if "hides" in node.params:
+        return (
+            f"nonsmooth=True cannot lift {name} inside lax.{node.params['hides']}, at {place}. "
+            "Use lax.scan or a fori_loop with fixed limits for a loop, and jnp.where for a branch."
+        )
+    reason = ""
+    if node.op in ("select_n", "cond"):
+        reason = " It switches on the unknowns, between branches that are not seen to meet."
+    return (
+        f"nonsmooth=True cannot lift {name}, at {place}.{reason} Write it with abs, maximum, "
+        "minimum, clip, relu, max, min or a norm, or use a smooth function in its place."
+    )
