@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.extend import source_info_util
 
 from jaxopt_degen.lifting import forms
-from jaxopt_degen.lifting.graph import Node, Visit, evaluate, nest
-from jaxopt_degen.lifting.kinks import MINIMA, is_kink, live, obstacle, pieces
+from jaxopt_degen.lifting.graph import Node, evaluate, nest
+from jaxopt_degen.lifting.kinks import COMPARISONS, KINKS, MINIMA, is_kink, live, obstacle, pieces
 from jaxopt_degen.lifting.monotonicity import (
     POSITIVE,
     UNKNOWN,
@@ -31,7 +31,7 @@ from jaxopt_degen.runtime.tracing.program import CACHE_SIZE, Code, Program, trac
 from jaxopt_degen.trees import PyTree, irregular
 
 # A program without any of these has no kink.
-_SUSPECTS = frozenset("abs max min clamp reduce_max reduce_min sqrt pow lt le gt ge".split())
+_SUSPECTS = KINKS | COMPARISONS | {"clamp", "sqrt", "pow"}
 
 # A kink is near if moving each unknown by this share of its size could reach it.
 _NEAR = 1e-2
@@ -171,9 +171,8 @@ class Lifting:
             rows = form(pieces(kink, operands).astype(x.dtype), own, self.monotone[kink])
             return (-own.value if kink.op in MINIMA else own.value).astype(kink.dtype), rows
 
-        visit: Visit = lifted
         given = dict(zip(self.kinks.nodes, hidden, strict=True))
-        results, rows = evaluate(self.kinks.results, self.kinks.known(x, inputs), given, visit)
+        results, rows = evaluate(self.kinks.results, self.kinks.known(x, inputs), given, lifted)
         return results, list(rows.values())
 
     def _split(self, flat: Array) -> tuple[Array, list[forms.Unknowns]]:

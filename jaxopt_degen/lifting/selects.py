@@ -82,7 +82,8 @@ def _beyond(node: Node, switch: _Polynomial, depth: int, tolerance: float) -> No
     """The operand that a maximum or a minimum takes wherever `switch >= 0`, or else `node`."""
     if node.op in ("max", "min"):
         for a, b in (node.operands, node.operands[::-1]):
-            lead = _sum(*(_expanded(c, depth, tolerance) for c in (a, b)), -1, tolerance)
+            first, second = (_expanded(c, depth, tolerance) for c in (a, b))
+            lead = _sum(first, second, -1, tolerance)
             offset = lead.pop((), 0.0)
             factor = _quotient(lead, {k: c for k, c in switch.items() if k}, tolerance)
             if set(factor) == {()} and factor[()] > 0 and offset >= factor[()] * switch.get((), 0):

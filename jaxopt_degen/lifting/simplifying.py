@@ -50,12 +50,11 @@ def _keep_smooth(results: list[Node], boundary: Container[Node]) -> None:
             kinked.add(node)
 
     def visit(node: Node) -> list[Node]:
-        if node in switching and not node.is_discrete:
-            if (smooth := _smoothed(node, switching, kinked)) is not None:
-                node.become(smooth)
+        if node in switching and (smooth := _smoothed(node, switching, kinked)):
+            node.become(smooth)
         return differentiated(node)
 
-    ordered(results, visit, boundary)
+    ordered((a for a in results if not a.is_discrete), visit, boundary)
 
 
 def _smoothed(node: Node, switching: set[Node], kinked: set[Node]) -> Node | None:
@@ -64,10 +63,9 @@ def _smoothed(node: Node, switching: set[Node], kinked: set[Node]) -> Node | Non
         inner = first.compute
         assert outer is not None and inner is not None
         return derived("smooth", first.operands, node, lambda z: outer(inner(z)))
-    if (raised := power(node)) and raised[0].op in KINKS - {"abs"}:
-        # Lifted, the power passes on its monotonicity to the kinks inside.
-        if not kinked.isdisjoint(raised[0].operands):
-            return None
+    # Lifted, a power of a kink passes on its monotonicity to the kinks inside.
+    if power(node) and first.op in KINKS and not kinked.isdisjoint(first.operands):
+        return None
     moving = [a for a in node.operands if a.moving]
     keeps_kinks = (node.op in ("add", "sub") and len(switching.intersection(moving)) == 1) or (
         node.op in ("mul", "neg", "copy", "abs", "max", "min") and len(moving) == 1
