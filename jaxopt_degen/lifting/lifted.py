@@ -55,6 +55,11 @@ class Kinks:
     def of(program: Program) -> "Kinks":
         return _kinks(program.code, len(program.constants))
 
+    def inputs_of(self, model: Any) -> list[Array]:
+        """Those in a model of this program, or of its lifted form."""
+        constants = model.program.opened().constants
+        return [*constants[len(constants) - self.place :], *model.data]
+
     def known(self, x: Array, inputs: list[Array]) -> dict[Node, Array]:
         arrays = [*inputs[: self.place], x, *inputs[self.place :]]
         return dict(zip(self.inputs, arrays, strict=True))
@@ -132,6 +137,11 @@ class Lifting:
     def size(self) -> int:
         """The number of all unknowns."""
         return self._shapes[0].size + sum(a.size for a in jax.tree.leaves(self._forms[0]))
+
+    @property
+    def pairs(self) -> int:
+        """The number of hidden pairs."""
+        return sum(rows.u.size for rows in self._forms[1])
 
     def program(self, original: Program) -> Program:
         """The lifted program. Its last constants are those of the original."""
