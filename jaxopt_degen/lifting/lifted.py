@@ -19,6 +19,7 @@ from jaxopt_degen.lifting import forms
 from jaxopt_degen.lifting.graph import Node, evaluate, nest
 from jaxopt_degen.lifting.kinks import COMPARISONS, KINKS, MINIMA, is_kink, live, obstacle, pieces
 from jaxopt_degen.lifting.monotonicity import (
+    ALWAYS,
     POSITIVE,
     UNKNOWN,
     Condition,
@@ -64,20 +65,22 @@ class Kinks:
         arrays = [*inputs[: self.place], x, *inputs[self.place :]]
         return dict(zip(self.inputs, arrays, strict=True))
 
-    def collected(self, x: Array, inputs: list[Array], of: Callable[..., PyTree]) -> list[PyTree]:
-        """`of(kink, pieces)` for each kink, with the functions as they were typed."""
+    def collected(
+        self, x: Array, inputs: list[Array], of: Callable[..., PyTree], extra: Any = None
+    ) -> list[PyTree]:
+        """`of(kink, its pieces, its entry of extra)` for each, with the functions as typed."""
 
-        def visit(kink: Node, operands: list[Array], _: None) -> tuple[Array, PyTree]:
+        def visit(kink: Node, operands: list[Array], own: PyTree) -> tuple[Array, PyTree]:
             assert kink.compute is not None
-            return kink.compute(*operands), of(kink, pieces(kink, operands))
+            return kink.compute(*operands), of(kink, pieces(kink, operands), own)
 
-        given = dict.fromkeys(self.nodes)
+        given = dict(zip(self.nodes, extra or [None] * len(self.nodes), strict=True))
         return list(evaluate(self.results, self.known(x, inputs), given, visit)[1].values())
 
     def is_near(self, x: Array, size: Array, inputs: list[Array]) -> Array:
         """Whether `x`, whose entries have these sizes, is on or near a kink."""
 
-        def distance(kink: Node, pieces: Array) -> Array:
+        def distance(kink: Node, pieces: Array, _: None) -> Array:
             return pieces if kink.op == "norm" else pieces.max(0, keepdims=True) - pieces
 
         def is_reached(kink: Node, both: Array) -> Array:
@@ -148,38 +151,45 @@ class Lifting:
         own = _traced(self)
         return Program(own.constants + original.constants, own.code)
 
-    def start(self, x: Array, inputs: list[Array]) -> Array:
-        """The hidden unknowns that go with `x`."""
-        hidden = self._start(*lax.stop_gradient((x, inputs)))
+    def start(self, x: Array, inputs: list[Array], cold: Array | None = None) -> Array:
+        """The hidden unknowns that go with `x`. If that is a warm start, `cold` is the model's."""
+        hidden = self._start(*lax.stop_gradient((x, inputs, cold)))
         return _joined(jax.tree.leaves(hidden), x.dtype)
 
     def coupled(self, x: Array, inputs: list[Array]) -> Array:
         """Which hidden pairs have to be complementary, for these data."""
-        data = list(dict.fromkeys(a for each in self.monotone.values() for a in claimed(each)))
-        values = dict(zip(data, evaluate(data, self.kinks.known(x, inputs))[0], strict=True))
-        blocks = zip(self.monotone.values(), self._forms[1], strict=True)
-        flags = [jnp.full(rows.u.size, ~holds(condition, values)) for condition, rows in blocks]
-        return jnp.concatenate(flags)
+        blocks = zip(self._are_monotone(x, inputs).values(), self._forms[1], strict=True)
+        return ~jnp.concatenate([jnp.full(rows.u.size, flag) for flag, rows in blocks])
 
     def objective(self, x: Array, inputs: list[Array]) -> Array:
         """The objective as it was typed."""
         place = self.kinks.place
         return Program(inputs[:place], self.kinks.code).part(slice(1), x, inputs[place:])[0]
 
-    def _start(self, x: Array, inputs: list[Array]) -> list[forms.Unknowns]:
-        def start(kink: Node, pieces: Array) -> forms.Unknowns:
-            form = forms.norm_start if kink.op == "norm" else forms.maximum_start
-            return form(pieces.astype(x.dtype), self.monotone[kink])
+    def _are_monotone(self, x: Array, inputs: list[Array]) -> dict[Node, bool | Array]:
+        data = list(dict.fromkeys(a for each in self.monotone.values() for a in claimed(each)))
+        values = dict(zip(data, evaluate(data, self.kinks.known(x, inputs))[0], strict=True))
+        return {kink: c == ALWAYS or holds(c, values) for kink, c in self.monotone.items()}
 
-        return self.kinks.collected(x, inputs, start)
+    def _start(
+        self, x: Array, inputs: list[Array], cold: Array | None = None
+    ) -> list[forms.Unknowns]:
+        def start(kink: Node, pieces: Array, cold: forms.Unknowns | None) -> forms.Unknowns:
+            if kink.op == "norm":
+                return forms.norm_start(pieces.astype(x.dtype), cold.scalar if cold else None)
+            return forms.maximum_start(pieces.astype(x.dtype), self.monotone[kink] == ALWAYS)
+
+        return self.kinks.collected(x, inputs, start, None if cold is None else self._split(cold)[1])
 
     def _evaluate(
         self, x: Array, hidden: list[forms.Unknowns], inputs: list[Array]
     ) -> tuple[list[Array], list[forms.Rows]]:
+        monotone = self._are_monotone(x, inputs)
+
         def lifted(kink: Node, operands: list[Array], own: forms.Unknowns) -> tuple[Array, Any]:
-            form = forms.norm_rows if kink.op == "norm" else forms.maximum_rows
-            rows = form(pieces(kink, operands).astype(x.dtype), own, self.monotone[kink])
-            return (-own.value if kink.op in MINIMA else own.value).astype(kink.dtype), rows
+            form = forms.norm if kink.op == "norm" else forms.maximum
+            value, rows = form(pieces(kink, operands).astype(x.dtype), own, monotone[kink])
+            return (-value if kink.op in MINIMA else value).astype(kink.dtype), rows
 
         given = dict(zip(self.kinks.nodes, hidden, strict=True))
         results, rows = evaluate(self.kinks.results, self.kinks.known(x, inputs), given, lifted)
