@@ -57,7 +57,9 @@ def main():
         costs = [in_fresh_process(measure, name, count, *rest) for count in counts]
         for count, c in zip(counts, costs, strict=True):
             times = c.first, 1e3 * c.seconds, 1e6 * c.seconds / (count * c.iterations)
-            rows.append([name, count, c.status, c.iterations, *times, c.megabytes, f"{c.error:.0e}"])
+            rows.append(
+                [name, count, c.status, c.iterations, *times, c.megabytes, f"{c.error:.0e}"]
+            )
         small, large = costs[0], costs[-1]
         growths.append(
             f"- {name}: {show(counts[-1] / counts[0])} times the residuals take "

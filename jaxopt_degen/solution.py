@@ -6,7 +6,7 @@ import enum
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.status import Status
+from jaxopt_degen.status import KINK_ADVICE, Status
 from jaxopt_degen.trees import PyTree, record
 
 
@@ -173,6 +173,8 @@ class Solution:
             of its own terms. It does not depend on the units of the objective, rows or unknowns.
         history: A `History` if one was asked for, else None.
         certificate: A `Certificate` from the path-following solvers, and None from the others.
+        stopped_at_kink: Whether the solve ended `STALLED` or at `MAX_ITER` on or near a kink that
+            `nonsmooth=True` would lift. It is None if the problem has no such kink.
 
     Example:
         >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
@@ -190,6 +192,7 @@ class Solution:
     residual: Array
     history: History | None
     certificate: Certificate | None = None
+    stopped_at_kink: Array | None = None
 
     @property
     def message(self) -> str:
@@ -197,6 +200,7 @@ class Solution:
 
         Returns:
             The name and the `Status.message` of each status that occurs, one on each line.
+            A last line says so if a solve stopped at a kink.
 
         Raises:
             TypeError: If the status is traced, as under `jit`.
@@ -206,7 +210,7 @@ class Solution:
             >>> jd.solve(problem).message
             'SOLVED: The optimality conditions hold to the tolerance.'
         """
-        return describe(np.asarray(self.status))
+        return describe(np.asarray(self.status), self.stopped_at_kink)
 
     def summary(self) -> Summary:
         """Count the problems by status, over all batch axes.
@@ -231,10 +235,13 @@ class Solution:
         )
 
 
-def describe(status: np.ndarray) -> str:
+def describe(status: np.ndarray, at_kink: Array | None = None) -> str:
     """Put one status code, or an array of them, into words."""
     lines = []
     for code, count in zip(*np.unique(status, return_counts=True), strict=True):
         share = f" ({count} of {status.size})" if status.ndim else ""
         lines.append(f"{Status(code).name}{share}: {Status(code).message}")
+    if at_kink is not None and (stopped := np.count_nonzero(np.asarray(at_kink))):
+        which = f"{stopped} of the {status.size} solves" if status.ndim else "The solve"
+        lines.append(f"{which} {KINK_ADVICE}")
     return "\n".join(lines)

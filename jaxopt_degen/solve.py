@@ -75,7 +75,7 @@ def solve(
     compiled = quickly_compiled(solve_one, build.outputs.model.is_tiny)
     solution = compiled(build, data, copied(as_pair(warm_start)), settings)
     if throw:
-        raise_on_failure(solution.status)
+        raise_on_failure(solution)
     return replace(solution, x=whole(solution.x))
 
 
@@ -118,9 +118,12 @@ def unpacked(problem: Flattened, outcome: Outcome) -> Solution:
     proof, certificate = outcome.certificate, None
     if proof is not None:
         certificate = Certificate(layout.x.unpack(proof.x), layout.multipliers(model, proof.y))
+    near = layout.is_near_kink(model, outcome.point.x, outcome.size)
+    if near is not None:
+        near &= (outcome.status == Status.STALLED) | (outcome.status == Status.MAX_ITER)
     return Solution(
         x=layout.unpack(outcome.point.x),
-        value=outcome.value,
+        value=layout.value(model, outcome.point.x, outcome.value),
         multipliers=layout.multipliers(model, outcome.point.y),
         status=outcome.status,
         success=outcome.status == Status.SOLVED,
@@ -128,18 +131,19 @@ def unpacked(problem: Flattened, outcome: Outcome) -> Solution:
         residual=outcome.error,
         history=outcome.history,
         certificate=certificate,
+        stopped_at_kink=near,
     )
 
 
-def raise_on_failure(status: Array) -> None:
+def raise_on_failure(solution: Solution) -> None:
     """Raise `SolveError` unless every status is `SOLVED`, from a callback if they are traced."""
 
-    def check(status: Array) -> None:
+    def check(status: Array, at_kink: Array | None) -> None:
         codes = np.asarray(status)
         if np.any(codes != Status.SOLVED):
-            raise SolveError(describe(codes))
+            raise SolveError(describe(codes, at_kink))
 
-    if isinstance(status, jax.core.Tracer):
-        jax.debug.callback(check, status)
+    if isinstance(solution.status, jax.core.Tracer):
+        jax.debug.callback(check, solution.status, solution.stopped_at_kink)
     else:
-        check(status)
+        check(solution.status, solution.stopped_at_kink)

@@ -81,6 +81,11 @@ _MESSAGES = {
     ),
 }
 
+KINK_ADVICE = (
+    "stopped on or near a kink of abs, maximum, minimum, clip, relu or a norm, where Newton's "
+    "method makes no headway. Give the problem nonsmooth=True."
+)
+
 
 class SolveError(RuntimeError):
     """A solve with `throw=True` did not succeed.

@@ -102,7 +102,7 @@ def sweep(
         params, starts = copied((params, starts))
         solution = in_one_program(job, params, starts, path, devices)
     if throw:
-        raise_on_failure(solution.status)
+        raise_on_failure(solution)
     return replace(solution, x=whole(solution.x))
 
 

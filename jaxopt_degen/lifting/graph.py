@@ -95,10 +95,10 @@ def alias(like: Node, operand: Node) -> Node:
 
 
 def literal(value: Any, dtype: Any) -> Node:
-    number = (
-        float(value) if np.ndim(value) == 0 and np.asarray(value).dtype.kind in "biuf" else None
-    )
-    return Node("literal", [], np.shape(value), dtype, lambda: value, number=number)
+    node = Node("literal", [], np.shape(value), dtype, lambda: value)
+    if not node.shape and isinstance(value, float | np.ndarray) and np.dtype(dtype).kind in "biuf":
+        node.number = float(value)
+    return node
 
 
 def ordered(

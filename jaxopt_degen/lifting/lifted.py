@@ -179,7 +179,9 @@ class Lifting:
                 return forms.norm_start(pieces.astype(x.dtype), cold.scalar if cold else None)
             return forms.maximum_start(pieces.astype(x.dtype), self.monotone[kink] == ALWAYS)
 
-        return self.kinks.collected(x, inputs, start, None if cold is None else self._split(cold)[1])
+        return self.kinks.collected(
+            x, inputs, start, None if cold is None else self._split(cold)[1]
+        )
 
     def _evaluate(
         self, x: Array, hidden: list[forms.Unknowns], inputs: list[Array]

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.autodiff.offer import Offer, offer
+from jaxopt_degen.lifting.lifted import Lifting, kinks_in, lift
 from jaxopt_degen.model import Model
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.calling import call, check_function, check_pairs, map_functions
@@ -41,6 +42,7 @@ class FunctionProblem(Problem):
     _model: type[FunctionModel]
 
     hessian: str | None = None
+    nonsmooth: bool | None = None
     pairs: Callable[..., Any] | None = None
 
     def __init__(
@@ -111,11 +113,19 @@ class FunctionProblem(Problem):
         shapes: list[Any] = list(map(shape_of, data))
         program = trace(evaluate, vector, shapes)
         _, eq, ineq, pairs = map(Packing.of, program.outputs)
+        layout = Layout(packing, eq, ineq, pairs=None if self.pairs is None else pairs)
+        if self.nonsmooth and (lifting := lift(program)):
+            program, layout = lifting.program(program), replace(layout, lifting=lifting)
+            vector = vector.update(shape=(lifting.size,))
+            results[1:] = [("the lifted constraints", len(jax.tree.leaves(program.outputs[1:])))]
+        elif self.nonsmooth is not None:
+            layout = replace(layout, kinks=kinks_in(program))
         lb, ub = (None if bound is None else vector for bound in (self.lb, self.ub))
         offered = offer(program, tuple(results))
-        outline = self._model(vector, lb, ub, eq.size, ineq.size, program, shapes, offered)
-        layout = Layout(packing, eq, ineq, pairs=None if self.pairs is None else pairs)
-        outline = _with_pairs(outline, layout)
+        equalities, inequalities, sides = _counts(program)
+        outline = self._model(vector, lb, ub, equalities, inequalities, program, shapes, offered)
+        if sides:
+            outline = PairedModel.of(outline, np.ones(sides // 2, bool))
         structure, approximation = choose(
             outline, program.constants, self.sparsity, self.hessian, offered
         )
@@ -159,21 +169,41 @@ class _Traced:
 
     def _flatten(self) -> tuple[Model, Layout]:
         data = self.main_data + jax.tree.leaves(self.held) + self.other_data
+        equalities, inequalities, sides = _counts(self.program)
         model = self.kind(
             x0=ravel(self.x0, self.dtype),
             lb=flat_bound(self.lb, self.x0, self.dtype, "lb"),
             ub=flat_bound(self.ub, self.x0, self.dtype, "ub"),
-            equalities=self.layout.eq.size,
-            inequalities=self.layout.ineq.size,
+            equalities=equalities,
+            inequalities=inequalities,
             program=self.program,
             data=[jnp.asarray(leaf) for leaf in data],
             offer=self.offer,
             structure=self.structure,
             approximation=self.approximation,
         )
-        return _with_pairs(model, self.layout), replace(self.layout, held=self.held)
+        coupled: Any = np.ones(sides // 2, bool)
+        if (lifting := self.layout.lifting) is not None:
+            model, coupled = _with_hidden_unknowns(model, lifting, sides // 2)
+        paired = PairedModel.of(model, coupled) if sides else model
+        return paired, replace(self.layout, held=self.held)
 
 
-def _with_pairs(model: FunctionModel, layout: Layout) -> FunctionModel:
-    count = 0 if layout.pairs is None else layout.pairs.size // 2
-    return PairedModel.of(model, np.ones(count, bool)) if count else model
+def _counts(program: Program) -> list[int]:
+    """Those of the equalities, the inequalities and the sides of the pairs."""
+    return [Packing.of(rows).size for rows in program.outputs[1:]]
+
+
+def _with_hidden_unknowns(
+    model: FunctionModel, lifting: Lifting, pairs: int
+) -> tuple[FunctionModel, Array]:
+    """The model with a start and no bounds for them, and which of its pairs are coupled."""
+    x, inputs = model.clip(model.x0), lifting.kinks.inputs_of(model)
+    hidden, coupled = lifting.start(x, inputs), lifting.coupled(x, inputs)
+
+    def extended(bound: Array | None, limit: float) -> Array | None:
+        return None if bound is None else jnp.append(bound, jnp.full_like(hidden, limit))
+
+    lb, ub = extended(model.lb, -jnp.inf), extended(model.ub, jnp.inf)
+    coupled = jnp.append(np.ones(pairs - coupled.size, bool), coupled)
+    return replace(model, x0=jnp.append(x, hidden), lb=lb, ub=ub), coupled

@@ -8,8 +8,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxopt_degen.lifting.lifted import Kinks, Lifting
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.held import Held
 from jaxopt_degen.problems.inputs import as_arrays
@@ -68,51 +69,89 @@ class Packing:
 
 @record
 class Layout:
-    """The forms of the user's `x`, `eq`, `ineq` and `pairs`, and what else `x` holds."""
+    """The forms of the user's `x`, `eq`, `ineq` and `pairs`, and what else `x` holds.
+
+    Attributes:
+        lifting: If the model is lifted, how. The user sees none of the unknowns and rows it adds.
+        kinks: Those that could have been lifted and were not.
+    """
 
     x: Packing = static()
     eq: Packing = static()
     ineq: Packing = static()
     held: Held | None = None
     pairs: Packing | None = static(default=None)
+    lifting: Lifting | None = static(default=None)
+    kinks: Kinks | None = static(default=None)
 
     def unpack(self, x: Array) -> PyTree:
         """A model's `x` as a compiled solve returns it."""
         unknowns = self.x.unpack(x)
         return unknowns if self.held is None else self.held.around(unknowns)
 
+    def rows(self, model: Model) -> list[slice]:
+        """Where the user's `eq`, `ineq`, `u`, `v`, `lb` and `ub` are among a model's rows."""
+        own = 0 if self.pairs is None else self.pairs.size // 2
+        pairs = own + (0 if self.lifting is None else self.lifting.pairs)
+        m, u = model.constraints, model.constraints - 3 * pairs
+        lower, upper = (0 if bound is None else self.x.size for bound in (model.lb, model.ub))
+        starts = 0, model.equalities, u, u + pairs, m, m + (model.x0.size if lower else 0)
+        sizes = self.eq.size, self.ineq.size, own, own, lower, upper
+        return [slice(start, start + size) for start, size in zip(starts, sizes, strict=True)]
+
     def multipliers(self, model: Model, y: Array) -> Multipliers:
         """A model's multipliers as the user sees them."""
-        n, m = self.x.size, model.constraints
-        lower = jnp.zeros(n, y.dtype) if model.lb is None else y[m : m + n]
-        upper = jnp.zeros(n, y.dtype) if model.ub is None else y[-n:]
+        n = self.x.size
+        eq, ineq, u, v, *bounds = (y[place] for place in self.rows(model))
+        lower, upper = (block if block.size else jnp.zeros(n, y.dtype) for block in bounds)
         # A fixed unknown has one multiplier of either sign.
-        pushes_down = model.fixed & (lower < 0)
+        pushes_down = model.fixed[:n] & (lower < 0)
         lower, upper = jnp.where(pushes_down, 0.0, lower), jnp.where(pushes_down, -lower, upper)
-        last = model.equalities + self.ineq.size
         return Multipliers(
-            eq=self.eq.unpack(y[: model.equalities]),
-            ineq=self.ineq.unpack(y[model.equalities : last]),
+            eq=self.eq.unpack(eq),
+            ineq=self.ineq.unpack(ineq),
             lower=self.x.unpack(lower),
             upper=self.x.unpack(upper),
-            pairs=None if self.pairs is None else self.pairs.unpack(y[last:m]),
+            pairs=None if self.pairs is None else self.pairs.unpack(jnp.append(u, v)),
         )
 
     def point(self, model: Model, x: PyTree, multipliers: Multipliers) -> Point:
-        """A warm start as the model sees it."""
-        dtype = model.x0.dtype
+        """A warm start as the model sees it. Hidden rows get multipliers of 0."""
+        dtype, fixed = model.x0.dtype, model.fixed[: self.x.size]
         flat_x = self.x.pack(x, dtype, "warm_start's x")
         lower = self.x.pack(multipliers.lower, dtype, "warm_start's multipliers.lower")
         upper = self.x.pack(multipliers.upper, dtype, "warm_start's multipliers.upper")
-        blocks = [
-            self.eq.pack(multipliers.eq, dtype, "warm_start's multipliers.eq"),
-            self.ineq.pack(multipliers.ineq, dtype, "warm_start's multipliers.ineq"),
-        ]
+        sides = jnp.zeros(0, dtype)
         if self.pairs is not None:
             sides = self.pairs.pack(multipliers.pairs, dtype, "warm_start's multipliers.pairs")
-            blocks += [sides, jnp.zeros(sides.size // 2, dtype)]
-        if model.lb is not None:
-            blocks.append(jnp.where(model.fixed, lower - upper, lower))
-        if model.ub is not None:
-            blocks.append(jnp.where(model.fixed, 0.0, upper))
-        return Point(flat_x, jnp.concatenate(blocks))
+        given = [
+            self.eq.pack(multipliers.eq, dtype, "warm_start's multipliers.eq"),
+            self.ineq.pack(multipliers.ineq, dtype, "warm_start's multipliers.ineq"),
+            *sides.reshape(2, sides.size // 2),
+            jnp.where(fixed, lower - upper, lower),
+            jnp.where(fixed, 0.0, upper),
+        ]
+        blocks, end = [], 0
+        for place, block in zip(self.rows(model), given, strict=True):
+            if place.stop > place.start:
+                blocks += [np.zeros(place.start - end, dtype), block]
+                end = place.stop
+        blocks.append(np.zeros(model.row_count - end, dtype))
+        if self.lifting is not None:
+            hidden = self.lifting.start(flat_x, self.lifting.kinks.inputs_of(model), model.x0)
+            flat_x = jnp.append(flat_x, hidden)
+        return Point(flat_x, jnp.concatenate([block for block in blocks if block.size] or blocks))
+
+    def value(self, model: Model, x: Array, value: Array) -> Array:
+        """The user's objective at a model's `x`, with the derivative of the model's `value`."""
+        if self.lifting is None:
+            return value
+        inputs = self.lifting.kinks.inputs_of(model)
+        own = self.lifting.objective(*lax.stop_gradient((x[: self.x.size], inputs)))
+        return own + jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0.0)
+
+    def is_near_kink(self, model: Model, x: Array, size: Array) -> Array | None:
+        """Whether `x` is on or near a kink that was not lifted, or None if there is none."""
+        if self.kinks is None:
+            return None
+        return self.kinks.is_near(*lax.stop_gradient((x, size, self.kinks.inputs_of(model))))

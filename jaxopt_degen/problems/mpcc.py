@@ -17,7 +17,7 @@ class MPCC(NLP):
     releasing the one that is held lowers the objective, it does so. The minimum is a local one.
 
     Args:
-        objective, x0, args, eq, ineq, lb, ub, sparsity, hessian: As in `NLP`.
+        objective, x0, args, eq, ineq, lb, ub, sparsity, hessian, nonsmooth: As in `NLP`.
         pairs: A function `pairs(x, *args)` that returns `(u, v)`, two pytrees of the same shapes.
 
     Raises:
@@ -47,6 +47,7 @@ class MPCC(NLP):
         ub: PyTree = None,
         sparsity: str | Sparsity = "auto",
         hessian: str = "auto",
+        nonsmooth: bool = False,
     ) -> None:
         check_function(pairs, "pairs")
         self.pairs = pairs
@@ -60,4 +61,5 @@ class MPCC(NLP):
             ub=ub,
             sparsity=sparsity,
             hessian=hessian,
+            nonsmooth=nonsmooth,
         )

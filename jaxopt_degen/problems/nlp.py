@@ -18,8 +18,9 @@ _HESSIANS = ("auto", "exact", "approximate")
 class NLP(FunctionProblem):
     """Minimize `objective(x, *args)` with `eq(x, *args) = 0`, `ineq(x, *args) <= 0` and bounds.
 
-    The functions must be smooth within the bounds, and JAX must be able to differentiate each once,
-    in either mode. They may close over traced values, and derivatives of the solution reach those.
+    The functions must be smooth within the bounds unless `nonsmooth` is set, and JAX must be able
+    to differentiate each once, in either mode. They may close over traced values, and derivatives
+    of the solution reach those.
 
     Args:
         objective: A function that returns a scalar.
@@ -32,13 +33,15 @@ class NLP(FunctionProblem):
             "dense" and "sparse" overrule the choice, and a `Sparsity` gives the pattern.
         hessian: "approximate" is a limited-memory quasi-Newton matrix. "auto" takes that where
             second derivatives do not exist or would not fit in memory, and "exact" raises there.
+        nonsmooth: Allow the kinks of `abs`, `maximum`, `minimum`, `clip`, `relu`, `max`, `min` and
+            norms. The solve replaces them by unknowns and rows that the solution does not show.
 
     Raises:
         TypeError: If a function is not callable, or `x0` or a bound is not real. The solve raises
             it if a function cannot be traced or differentiated, or does not return real numbers.
         ValueError: If `sparsity` or `hessian` is none of the above. The solve raises it if `x0` is
-            empty, the objective is not a scalar, a bound does not fit `x0`, or "sparse" finds no
-            pattern.
+            empty, the objective is not a scalar, a bound does not fit `x0`, "sparse" finds no
+            pattern, or `nonsmooth` meets an operation that it cannot lift.
 
     Example:
         >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)
@@ -48,7 +51,7 @@ class NLP(FunctionProblem):
 
     _fields: ClassVar[tuple[str, ...]] = (
         *("objective", "x0", "args", "eq", "ineq"),
-        *("lb", "ub", "sparsity", "hessian"),
+        *("lb", "ub", "sparsity", "hessian", "nonsmooth"),
     )
     _model = NLPModel
     objective: Callable[..., Any]
@@ -65,13 +68,16 @@ class NLP(FunctionProblem):
         ub: PyTree = None,
         sparsity: str | Sparsity = "auto",
         hessian: str = "auto",
+        nonsmooth: bool = False,
     ) -> None:
         if not isinstance(hessian, str) or hessian not in _HESSIANS:
             raise ValueError(
                 f'hessian must be "auto", "exact" or "approximate", not {hessian!r}. JAX finds the '
                 "derivatives, and a pattern goes in jd.Sparsity(hessian=...)."
             )
-        self.hessian = hessian
+        if not isinstance(nonsmooth, bool):
+            raise TypeError(f"nonsmooth must be True or False, not {nonsmooth!r}.")
+        self.hessian, self.nonsmooth = hessian, nonsmooth
         super().__init__(objective, x0, args, eq, ineq, lb, ub, sparsity)
 
     @staticmethod

@@ -60,7 +60,7 @@ LIFTED = {
     "max of rows": (lambda x, p: x.reshape(2, 2).max(1), 2, 0, 0, 0),
     "min": (lambda x, p: x.min(), 5, 4, 4, 4),
     "norm": (lambda x, p: norm(x - p), 5, 0, 0, 0),
-    "norms": (lambda x, p: p * norm(x.reshape(2, 2), axis=0, keepdims=True), 6, 2, 0, 2),
+    "norms": (lambda x, p: p * norm(x.reshape(2, 2), axis=0, keepdims=True), 6, 0, 0, 0),
     "root of a product": (lambda x, p: jnp.sqrt(2 * (x @ x)), 5, 0, 0, 0),
     "root of terms": (lambda x, p: -((x[0] ** 2 + x[1:] * x[1:] / 4) ** 0.5), 9, 0, 0, 0),
     "hypot": (lambda x, p: jnp.hypot(x, x[0]), 12, 0, 0, 0),
@@ -98,13 +98,11 @@ REFUSED = {
     "argmax": lambda x, p: x[jnp.argmax(x**2)],
     "gt": lambda x, p: (x > p).sum() * 1.0,
     "abs inside lax.cond": lambda x, p: lax.cond(p > 0, lambda: lax.abs(x), lambda: x),
-    "abs inside lax.while_loop": lambda x, p: lax.while_loop(
-        any_large, lambda y: lax.abs(y / 2), x
-    ),
+    "abs inside lax.while_loop": lambda x, p: lax.while_loop(large, lambda y: abs(y / 2), x),
 }
 
 
-def any_large(y):
+def large(y):
     return jnp.abs(y).max() > 1
 
 
