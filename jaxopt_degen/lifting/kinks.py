@@ -17,6 +17,7 @@ _UNLIFTED = """
     reduce_window_min scatter-max scatter-min
 """
 _OBSTACLES = frozenset(_UNLIFTED.split())
+_CHOICES = COMPARISONS | _OBSTACLES | {"argmax", "argmin", "convert_element_type"}
 
 
 def is_kink(node: Node) -> bool:
@@ -77,6 +78,7 @@ def obstacle(nodes: Iterable[Node]) -> Node | None:
 def _jumps(node: Node) -> bool:
     """Whether a node turns real numbers into a choice that is not the same almost everywhere."""
     real = {a for a in differentiated(node) if a.dtype is not None and a.op != "stop_gradient"}
-    if node.op in ("eq", "ne", "is_finite"):
+    if node.op in ("eq", "ne"):
         return len(real) > 1
-    return bool(real) and not any(a.number in (math.inf, -math.inf) for a in node.operands)
+    infinite = any(a.number in (math.inf, -math.inf) for a in node.operands)
+    return node.op in _CHOICES and bool(real) and not infinite

@@ -19,6 +19,9 @@ from jaxopt_degen.runtime.tracing.equations import CALLS, bind, interpret, scan_
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
 _JAX = os.path.dirname(jax.__file__) + os.sep
 
+# The functions in these are smooth, though they choose an algorithm by the size of their argument.
+_SMOOTH_MODULES = [os.path.join("scipy", name) for name in ("linalg.py", "special.py")]
+
 
 def read(closed: Any, unknowns: int) -> tuple[list[Node], list[Node]]:
     """The inputs and the results of a jaxpr, whose input at this place holds the unknowns."""
@@ -30,10 +33,6 @@ def read(closed: Any, unknowns: int) -> tuple[list[Node], list[Node]]:
 
 def _input(op: str, aval: Any, moving: bool, loop: Loop | None = None) -> Node:
     return Node(op, [], aval.shape, aval.dtype, moving=moving, loop=loop)
-
-
-def _is_from_jax(callee: Any) -> bool:
-    return _JAX in (getattr(callee, "jaxpr", callee).debug_info.func_src_info or "")
 
 
 class _Reader:
@@ -118,13 +117,15 @@ class _Reader:
     def _called(self, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
         kind = equation.primitive.name
         callee, outer = equation.params[CALLS[kind]], self._origin
-        own = _is_from_jax(callee)
-        name = getattr(callee, "jaxpr", callee).debug_info.func_name if own else kind
+        described = getattr(callee, "jaxpr", callee).debug_info
+        own = (described.func_src_info or "").partition(_JAX)[2]
+        name = described.func_name if own else kind
         self._origin = outer or ((name, equation.source_info) if own else None)
         try:
             if name == "hypot" and not any(a.is_discrete for a in operands):
                 return [hypot(self._opaque(kind, equation, operands)[0], operands)]
-            if kind in _CUSTOM and not self._is_liftable(callee, operands):
+            is_smooth = any(module in own for module in _SMOOTH_MODULES) or name == "_lstsq"
+            if is_smooth or (kind in _CUSTOM and not self._is_liftable(callee, operands)):
                 return self._opaque(
                     "logaddexp" if name == "logaddexp" else kind, equation, operands
                 )

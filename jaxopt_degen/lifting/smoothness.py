@@ -21,7 +21,9 @@ _LARGEST = 48
 _LINES = 6
 _REACH = np.geomspace(1e-3, 1e6, 28)
 _GRID = np.concatenate([-_REACH[::-1], _REACH])
-_BISECTIONS = 64
+
+# A switch is bracketed to the last bit by cutting an interval this often into this many parts.
+_CUTS, _PARTS = 12, 32
 
 # The imaginary part of a value this far off the real axis is its slope times this.
 _STEP = 1e-100
@@ -138,9 +140,10 @@ def _is_smooth(node: Node, switch: Node, leaves: list[Node]) -> bool:
     signs = side(np.arange(_LINES)[:, None], _GRID[None])
     line, place = np.nonzero(signs[:, :-1] * signs[:, 1:] < 0)
     ends = np.stack([_GRID[place], _GRID[place + 1]])
-    for _ in range(_BISECTIONS if line.size else 0):
-        middle = ends.mean(0)
-        ends[(side(line, middle) != signs[line, place]).astype(int), np.arange(line.size)] = middle
+    for _ in range(_CUTS if line.size else 0):
+        cuts = ends[0] + np.arange(_PARTS + 1)[:, None] / _PARTS * (ends[1] - ends[0])
+        before = np.cumprod(side(line, cuts[1:-1]) == signs[line, place], axis=0).sum(0)
+        ends = np.take_along_axis(cuts, np.stack([before, before + 1]), 0)
     size = 1 + np.abs(ends[0])
     offsets = np.array([-4 * np.finfo(float).eps, 4 * np.finfo(float).eps, -0.5, 0.5])
     (values,) = along([node])(line, ends[0] + offsets[:, None] * size)

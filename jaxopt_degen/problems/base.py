@@ -1,6 +1,7 @@
 """What every problem type provides."""
 
 import abc
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, Self
@@ -21,6 +22,16 @@ class Traced(Protocol):
     """A problem as a pytree that holds no Python function, so that its structure says it all."""
 
     def _flatten(self) -> tuple[Model, Layout]: ...
+
+
+class Flag(enum.Flag):
+    """A boolean option that belongs to a problem's structure. A `bool` would be one of its data."""
+
+    OFF = False
+    ON = True
+
+    def __repr__(self) -> str:
+        return repr(bool(self))
 
 
 class Problem(abc.ABC):

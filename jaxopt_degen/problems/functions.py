@@ -12,7 +12,7 @@ from jax import Array
 from jaxopt_degen.autodiff.offer import Offer, offer
 from jaxopt_degen.lifting.lifted import Lifting, kinks_in, lift
 from jaxopt_degen.model import Model
-from jaxopt_degen.problems.base import Problem
+from jaxopt_degen.problems.base import Flag, Problem
 from jaxopt_degen.problems.calling import call, check_function, check_pairs, map_functions
 from jaxopt_degen.problems.function_model import FunctionModel
 from jaxopt_degen.problems.held import Held, combine, separate, split
@@ -42,7 +42,7 @@ class FunctionProblem(Problem):
     _model: type[FunctionModel]
 
     hessian: str | None = None
-    nonsmooth: bool | None = None
+    nonsmooth: Flag | None = None
     pairs: Callable[..., Any] | None = None
 
     def __init__(

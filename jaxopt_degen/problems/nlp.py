@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import Array
 
+from jaxopt_degen.problems.base import Flag
 from jaxopt_degen.problems.functions import FunctionProblem
 from jaxopt_degen.problems.layout import Packing, ravel
 from jaxopt_degen.problems.minimization import NLPModel
@@ -75,9 +76,9 @@ class NLP(FunctionProblem):
                 f'hessian must be "auto", "exact" or "approximate", not {hessian!r}. JAX finds the '
                 "derivatives, and a pattern goes in jd.Sparsity(hessian=...)."
             )
-        if not isinstance(nonsmooth, bool):
+        if not isinstance(nonsmooth, bool | Flag):
             raise TypeError(f"nonsmooth must be True or False, not {nonsmooth!r}.")
-        self.hessian, self.nonsmooth = hessian, nonsmooth
+        self.hessian, self.nonsmooth = hessian, Flag(nonsmooth)
         super().__init__(objective, x0, args, eq, ineq, lb, ub, sparsity)
 
     @staticmethod

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax, nn
+from jax.experimental.ode import odeint
 from jax.numpy.linalg import norm
 
 from jaxopt_degen.lifting.lifted import kinks_in, lift
@@ -82,6 +83,8 @@ SMOOTH = {
     "huber": huber,
     "huber by where": lambda x, p: jnp.where(abs(x) < p, x**2 / 2, p * (abs(x) - p / 2)),
     "elu": lambda x, p: nn.elu(x) + nn.celu(x) + nn.soft_sign(x),
+    "expm": lambda x, p: jnp.linalg.lstsq(jax.scipy.linalg.expm(jnp.diag(x)), x)[0],
+    "odeint": lambda x, p: odeint(lambda y, t: -x * y, x, jnp.arange(2.0)),
     "rounded norm": lambda x, p: jnp.sqrt(x @ x + 1e-6),
     "special": lambda x, p: (
         jnp.sinc(x) + jax.scipy.stats.norm.logcdf(x) + jax.scipy.special.ndtr(x)
