@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxopt_degen.kkt.optimality import Examination, acceptable_error, examine
 from jaxopt_degen.kkt.scaling import choose_scaling
-from jaxopt_degen.kkt.sizes import reference_of
+from jaxopt_degen.kkt.sizes import Reference, reference_of
 from jaxopt_degen.model import Point
 from jaxopt_degen.solution import History, StepKind
 from jaxopt_degen.solvers.base import Progress, Solver
@@ -79,10 +79,15 @@ class Loop:
         following = lax.cond(due, lambda: self._review(task, stepped), lambda: stepped)
         return replace(following, outcome=select(self.running(run), following.outcome, run.outcome))
 
-    def start(self, task: Task, earlier: Outcome | None = None) -> Run:
-        """The first run. It goes on with the count and the history of an `earlier` outcome."""
+    def start(self, task: Task, earlier: tuple[Outcome, Reference] | None = None) -> Run:
+        """The first run. It takes on the count, the history and the sizes of an `earlier` one."""
         model, zero, no = task.model, jnp.zeros_like(task.tol), jnp.bool_(False)
-        reference, hessian = reference_of(model)
+        outcome = self.unexamined(task)
+        if earlier is None:
+            reference, hessian = reference_of(model)
+        else:
+            (last, reference), hessian = earlier, model.hessian(model.x0, outcome.point.y)
+            outcome = replace(outcome, iterations=last.iterations, history=last.history)
         state = self.solver._init(model, reference, hessian, task.warm_start)
         first, infinity = state.progress, zero + jnp.inf
         verdict = jnp.where(
@@ -90,9 +95,6 @@ class Loop:
         )
         verdict = jnp.where(model.is_valid(), verdict, jnp.int32(Status.INVALID))
         state = replace(state, progress=replace(first, verdict=verdict))
-        outcome = self.unexamined(task)
-        if earlier is not None:
-            outcome = replace(outcome, iterations=earlier.iterations, history=earlier.history)
         outcome = replace(outcome, point=first.point, value=first.value, size=reference.x)
         outcome = replace(outcome, certificate=first.certificate)
         standing = Standing(infinity, no, infinity, infinity, Stall.start(infinity))

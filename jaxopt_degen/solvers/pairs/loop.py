@@ -49,7 +49,7 @@ class StagedLoop:
     def __call__(self, task: Task) -> Outcome:
         def stage(search: Search) -> Search:
             own = search.stage.task(task, search.outcome.iterations)
-            run = self._smooth.finish(own, self._smooth.start(own, search.outcome))
+            run = self._smooth.finish(own, self._smooth.start(own, search.so_far))
             return self._after(task, search, run)
 
         first = self._begin(task)
@@ -60,14 +60,16 @@ class StagedLoop:
 
     def start(self, task: Task) -> StagedRun:
         search = self._begin(task)
-        run = blank(lambda: self._smooth.start(search.stage.task(task, jnp.int32(0))))
+        run = blank(
+            lambda: self._smooth.start(search.stage.task(task, jnp.int32(0)), search.so_far)
+        )
         return StagedRun(search, run, jnp.bool_(False))
 
     def advance(self, task: Task, staged: StagedRun) -> StagedRun:
         """Take a step of the stage. A search that has ended keeps its outcome."""
         search, smooth = staged.search, self._smooth
         own = search.stage.task(task, search.outcome.iterations)
-        run = lax.cond(staged.begun, lambda: staged.run, lambda: smooth.start(own, search.outcome))
+        run = lax.cond(staged.begun, lambda: staged.run, lambda: smooth.start(own, search.so_far))
         run = smooth.advance(own, run)
         ended = self.running(staged) & ~smooth.running(run)
         following = lax.cond(ended, lambda: self._after(task, search, run), lambda: search)
@@ -78,7 +80,7 @@ class StagedLoop:
         return Search.begin(task, self._smooth.unexamined(task))
 
     def _after(self, task: Task, search: Search, run: Run) -> Search:
-        following = search.after(task, run.outcome, run.reference)
+        following = search.after(task, run.outcome)
         if self.verbose:
             live = search.outcome.status == RUNNING
             print_stage(live, _NAMES, following.stage.kind, following.outcome.status)

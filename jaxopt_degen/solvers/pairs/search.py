@@ -16,7 +16,7 @@ from jax import Array
 from jaxopt_degen.kkt.optimality import required
 from jaxopt_degen.kkt.sizes import Reference
 from jaxopt_degen.model import Point
-from jaxopt_degen.solvers.pairs.stage import Kind, Sides, Stage, cold, model_of
+from jaxopt_degen.solvers.pairs.stage import Kind, Sides, Stage, cold, model_of, reference_for
 from jaxopt_degen.solvers.run import Outcome, Task
 from jaxopt_degen.status import PROMISE, RUNNING, Status
 from jaxopt_degen.trees import irregular, max_abs, record, select
@@ -62,10 +62,12 @@ class Search:
         attempt: Counts from 0, and is -1 on the branch of a warm start.
         relaxation, tighter: The share of its first room that this attempt has left, and its next
             relaxed stage. That has no steps if there is none.
-        least: The objective of the first relaxation.
+        least, extent: The objective of the first relaxation, and its largest side over that side's
+            size, if it is less than 1. A start can be far larger than the solution.
         level, idle: That of this attempt's last branch, and how many switches have gained nothing.
     """
 
+    reference: Reference
     stage: Stage
     outcome: Outcome
     best: Outcome
@@ -74,31 +76,35 @@ class Search:
     relaxation: Array
     tighter: Stage
     least: Array
+    extent: Array
     level: Array
     idle: Array
 
     @staticmethod
     def begin(task: Task, nothing: Outcome) -> Search:
         model, zero, infinity = model_of(task), jnp.int32(0), jnp.full_like(task.tol, jnp.inf)
-        if task.warm_start is None:
-            stage = _on_branch(task, Kind.START, model.held, _origin(task), zero)
-        else:
-            sides = Sides.at(model, task.warm_start, jnp.ones_like(task.tol))
-            start = sides.holding(sides.smaller)
-            stage = _on_branch(task, Kind.BRANCH, sides.smaller, start, jnp.int32(_STEPS))
-        whole = replace(stage, kind=jnp.int32(Kind.BRANCH), steps=task.max_iter)
-        stage = select(jnp.any(model.coupled), stage, whole)
-        nothing = replace(nothing, status=jnp.int32(RUNNING), error=infinity)
-        none = replace(stage, steps=zero)
-        return Search(
-            stage, nothing, nothing, zero, zero - 1, infinity, none, infinity, infinity, zero
+        reference, start, held = reference_for(model), _origin(task), model.held
+        if task.warm_start is not None:
+            sides = Sides.at(model, task.warm_start, reference)
+            start, held = sides.holding(sides.smaller), sides.smaller
+        stage = _on_branch(task, Kind.BRANCH, held, start, jnp.int32(_STEPS))
+        none, whole = replace(stage, steps=zero), replace(stage, steps=task.max_iter)
+        search = Search(
+            *(reference, stage, nothing, nothing, zero, zero - 1),
+            *(infinity, none, infinity, jnp.ones_like(task.tol), infinity, zero),
         )
+        if task.warm_start is None:
+            search = search._next_attempt(task)
+        return replace(search, stage=select(jnp.any(model.coupled), search.stage, whole))
 
-    def after(self, task: Task, ended: Outcome, reference: Reference) -> Search:
+    @property
+    def so_far(self) -> tuple[Outcome, Reference]:
+        return self.outcome, self.reference
+
+    def after(self, task: Task, ended: Outcome) -> Search:
         """The search once its stage has ended."""
         model, stage = model_of(task), self.stage
-        sizes = model.of_pairs(reference.rows)[:2]
-        sides = Sides.at(model, ended.point, jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1.0))
+        sides = Sides.at(model, ended.point, self.reference)
         relaxed, probing = stage.kind == Kind.RELAXED, stage.kind == Kind.PROBE
         on_branch = (stage.kind == Kind.BRANCH) | (stage.kind == Kind.SWITCHED)
         solved, infeasible = ended.status == Status.SOLVED, ended.status == Status.INFEASIBLE
@@ -110,7 +116,7 @@ class Search:
         switches &= on_branch
         resumes = (stage.kind == Kind.BRANCH) & ~solved & (self.tighter.steps > 0)
         probes = infeasible & (relaxed | (probing & jnp.any(stage.held[0])))
-        following = self._next_attempt(task, sides, reference.x)
+        following = self._next_attempt(task)
         for holds, search in (
             (relaxed & tightens, by_relaxation),
             (switches, by_branch),
@@ -129,7 +135,7 @@ class Search:
         decisive = (
             ~jnp.any(model.coupled)
             | (ended.status == Status.INVALID)
-            | ((stage.kind == Kind.START) & (ended.status == Status.NONFINITE))
+            | ((ended.status == Status.NONFINITE) & (ended.iterations == 0))
             | (on_branch & (ended.status == Status.UNBOUNDED))
             | (probing & infeasible & ~probes & (grade == _Grade.FAILED))
         )
@@ -141,11 +147,12 @@ class Search:
     def _steps(self, count: int) -> Array:
         return count * (1 + jnp.maximum(self.attempt, 0))
 
-    def _next_attempt(self, task: Task, sides: Sides, size: Array) -> Search:
-        following, room = replace(self, attempt=self.attempt + 1), jnp.prod(sides.sizes, axis=0)
+    def _next_attempt(self, task: Task) -> Search:
+        following, size = replace(self, attempt=self.attempt + 1), self.reference.x
+        room = model_of(task).of_pairs(self.reference.rows)[2]
         uneven = jnp.sin(following.attempt * PROMISE * irregular(room)) > 0
         room = jnp.where((following.attempt > 1) & uneven, _UNEVEN * room, room)
-        relaxation = jnp.where(following.attempt == 1, _TIGHT, jnp.ones_like(task.tol))
+        relaxation = jnp.where(following.attempt == 1, _TIGHT, 1.0) * self.extent**2
         steps = following._steps(_COLD_STEPS)
         start = _origin(task)
         start = replace(start, x=start.x + _ASIDE * (task.model.aside(start.x, size) - start.x))
@@ -157,7 +164,7 @@ class Search:
         solved = ended.status == Status.SOLVED
         # Room that no product uses is taken away at once.
         used = max_abs(jnp.prod(sides.values, axis=0) / self.stage.room)
-        share = _TIGHTER * jnp.clip(used, _TIGHTER, 1.0)
+        share = _TIGHTER * jnp.clip(used, required(task.tol), 1.0)
         relaxation, larger = share * self.relaxation, jnp.max(sides.values, axis=0)
         room = jnp.maximum(share * self.stage.room, _ALLOWED * _unit(task, sides) * larger)
         goes_on = solved & (relaxation > required(task.tol) ** 2) & ~self._is_near(task, sides)
@@ -168,11 +175,14 @@ class Search:
         steps = jnp.where(goes_on, self._steps(_GUESS_STEPS), self._steps(_COLD_STEPS))
         branch = _on_branch(task, Kind.BRANCH, sides.smaller, start, steps)
         first = (self.attempt == 0) & (self.least == jnp.inf)
+        extent = jnp.clip(max_abs(sides.values / sides.sizes), required(task.tol) ** 0.5, 1.0)
+        extent = jnp.where(first & solved, extent, self.extent)
         return ended.status != Status.INFEASIBLE, replace(
             self,
-            stage=select(goes_on & (max_abs(sides.gaps) > _SHOWN), tighter, branch),
+            stage=select(goes_on & (max_abs(sides.gaps) > _SHOWN * extent), tighter, branch),
             relaxation=relaxation,
             tighter=tighter,
+            extent=extent,
             least=jnp.where(first, jnp.where(solved, ended.value, jnp.nan), self.least),
         )
 
@@ -222,7 +232,7 @@ class Search:
             history=None,
         )
         lower = ended.value <= self.best.value + _noise(task, ended, sides)
-        nearer = (found.error < self.best.error) | (kind == Kind.START) | (self.attempt < 0)
+        nearer = (found.error < self.best.error) | (self.best.error == jnp.inf)
         better = jnp.where(grade == _Grade.FAILED, nearer, lower)
         cut_short = (ended.iterations >= task.max_iter) & ~solved
         status = jnp.where(cut_short, self.best.status, jnp.int32(Status.SOLVED))

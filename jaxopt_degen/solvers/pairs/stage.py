@@ -8,6 +8,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_degen.kkt.sizes import Reference, reference_of
 from jaxopt_degen.model import Point
 from jaxopt_degen.problems.paired import PairedModel
 from jaxopt_degen.solvers.run import Outcome, Task
@@ -15,15 +16,13 @@ from jaxopt_degen.trees import max_abs, record
 
 
 class Kind(enum.IntEnum):
-    START = 0
-    """No step. It checks the data, and finds the sizes of the pairs."""
-    RELAXED = 1
+    RELAXED = 0
     """Each product is at most its room (Scholtes)."""
-    BRANCH = 2
+    BRANCH = 1
     """One side of each pair is held at 0."""
-    SWITCHED = 3
+    SWITCHED = 2
     """A branch next to the last, on which the objective should fall."""
-    PROBE = 4
+    PROBE = 3
     """One side of one pair is held, and no other pair is coupled."""
 
 
@@ -54,6 +53,15 @@ def model_of(task: Task) -> PairedModel:
     return task.model
 
 
+def reference_for(model: PairedModel) -> Reference:
+    """One for all stages. The room of a product says nothing of the sizes of its sides."""
+    reference = reference_of(replace(model, room=jnp.full_like(model.room, jnp.inf)))[0]
+    sides = model.of_pairs(reference.rows)[:2]
+    sides = jnp.where((sides > 0) & (sides < jnp.inf), sides, 1.0)
+    rows = jnp.append(sides, jnp.prod(sides, axis=0))
+    return replace(reference, rows=reference.rows.at[model.places].set(rows))
+
+
 def cold(model: PairedModel, x: Array) -> Point:
     return Point(x, jnp.full(model.row_count, jnp.nan, x.dtype))
 
@@ -73,7 +81,8 @@ class Sides:
     sizes: Array
 
     @staticmethod
-    def at(model: PairedModel, point: Point, sizes: Array) -> Sides:
+    def at(model: PairedModel, point: Point, reference: Reference) -> Sides:
+        sizes = model.of_pairs(reference.rows)[:2]
         y, values = model.of_pairs(point.y), -model.of_pairs(model.values(point.x)[1])[:2]
         values = jnp.where(model.coupled[None], values, 0.0)
         return Sides(model, point, values, y[:2] - y[2:] * values[::-1], sizes)
