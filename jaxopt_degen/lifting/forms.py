@@ -17,7 +17,7 @@ _LEAST_SCALE = 0.1
 
 
 class Unknowns(NamedTuple):
-    """A maximum and weights on its candidates, or the two factors of a norm's vector."""
+    """A maximum and those of groups of its candidates, or the two factors of a norm's vector."""
 
     scalar: Array
     vector: Array
@@ -37,22 +37,36 @@ def _rows(like: Array, **given: Array) -> Rows:
 
 
 def maximum(candidates: Array, hidden: Unknowns, monotone: bool | Array) -> tuple[Array, Rows]:
-    """The value is above every candidate. Unless that is enough, it also touches one."""
-    value, weights = hidden
+    """The value is above every candidate. Unless that is enough, it is the root of a tournament.
+
+    Each match is one pair. With weights on all candidates instead, every tie would be a local
+    minimum, since the weights could not shift without first going to a vertex.
+    """
     if monotone is True:
-        return value, _rows(value, ineq=candidates - value[None])
-    gaps = jnp.where(candidates == -jnp.inf, 1.0, value[None] - candidates)
-    if len(gaps) == 2:
-        return value, _rows(value, u=gaps[0], v=gaps[1])
-    return value, _rows(value, eq=weights.sum(0) - 1, u=gaps, v=weights)
+        return hidden.scalar, _rows(candidates, ineq=candidates - hidden.scalar[None])
+    winners = jnp.concatenate([hidden.scalar[None], hidden.vector])
+    # A candidate of minus infinity takes no part, and a match of two such has a winner of 0.
+    absent = ~_tournament(candidates != -jnp.inf)
+    players, empty = jnp.concatenate([winners, candidates]), absent[: len(winners)]
+    u, v = (jnp.where(absent[k::2], 1.0, winners - players[k::2]) for k in (1, 2))
+    u, v = jnp.where(empty, winners, u), jnp.where(empty, 1 - winners, v)
+    return hidden.scalar, _rows(candidates, u=u, v=v)
 
 
 def maximum_start(candidates: Array, always_monotone: bool) -> Unknowns:
-    value = candidates.max(0)
-    if always_monotone or len(candidates) == 2:
-        return Unknowns(value, candidates[:0])
-    largest = (candidates == value[None]).astype(value.dtype)
-    return Unknowns(value, largest / largest.sum(0, keepdims=True))
+    if always_monotone:
+        return Unknowns(candidates.max(0), candidates[:0])
+    winners = _tournament(candidates)[: len(candidates) - 1]
+    winners = jnp.where(winners == -jnp.inf, 0.0, winners)
+    return Unknowns(winners[0], winners[1:])
+
+
+def _tournament(candidates: Array) -> Array:
+    """A binary heap that ends in the candidates: entry k is the larger of 2k + 1 and 2k + 2."""
+    heap = jnp.concatenate([candidates[1:], candidates])
+    for _ in range((len(candidates) - 1).bit_length()):
+        heap = jnp.concatenate([jnp.maximum(heap[1::2], heap[2::2]), candidates])
+    return heap
 
 
 def norm(components: Array, hidden: Unknowns, monotone: bool | Array) -> tuple[Array, Rows]:

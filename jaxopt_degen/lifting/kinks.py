@@ -12,6 +12,9 @@ MINIMA = frozenset({"min", "reduce_min"})
 KINKS = MINIMA | {"abs", "max", "reduce_max", "norm"}
 COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
 
+# A call that is left in the graph with its own derivative is taken to be smooth.
+CUSTOM = "custom_jvp_call", "custom_vjp_call"
+
 _UNLIFTED = """
     sort top_k approx_top_k floor ceil round sign rem cummax cummin reduce_window_max
     reduce_window_min scatter-max scatter-min
@@ -64,12 +67,13 @@ def obstacle(nodes: Iterable[Node]) -> Node | None:
     """The first of these live nodes that is not smooth and cannot be lifted, if there is one."""
 
     def discrete(node: Node) -> list[Node]:
-        return [a for a in node.inputs if a.moving and (a.is_discrete or a.dtype is None)]
+        inputs = [] if node.op in CUSTOM else node.inputs
+        return [a for a in inputs if a.moving and (a.is_discrete or a.dtype is None)]
 
     for node in nodes:
         if node.op in _OBSTACLES or "hides" in node.params:
             return node
-        choices = [a for a in [node, *node.inputs] if a.moving and a.is_discrete]
+        choices = [a for a in [node, *discrete(node)] if a.is_discrete]
         if jumps := [a for a in ordered(choices, discrete) if _jumps(a)]:
             return node if node.op in ("select_n", "cond") else jumps[0]
     return None

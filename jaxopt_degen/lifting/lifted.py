@@ -35,7 +35,7 @@ from jaxopt_degen.trees import PyTree, irregular
 _SUSPECTS = KINKS | COMPARISONS | {"clamp", "sqrt", "pow"}
 
 # A kink is near if moving each unknown by this share of its size could reach it.
-_NEAR = 1e-2
+_NEAR = 0.1
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,6 +2,9 @@
 
 A maximum may be replaced by any upper bound on it if raising it can only do harm. Whether that is
 so may rest on the signs of data, so the answers are conditions on those, to be checked in a solve.
+
+The harm must not level off. In `min(abs(z), 1)` a bound of 2 on `abs(z)` would be a local minimum
+for any `z`, and in `tanh(abs(z))` a large one nearly so.
 """
 
 import functools
@@ -29,11 +32,12 @@ _SUMS = """
     dynamic_update_slice scatter scatter-add reduce_window_sum name sharding_constraint result
     argument carry turn
 """
-# These rise with every real operand, and have the sign that those share.
-_SIGN_KEEPING = rearranging.NAMES | {*_SUMS.split(), "tanh", "sinh", "asinh", "atan", "erf"}
-_SIGN_KEEPING |= {"expm1", "log1p", "cbrt"}
-_RISING = _SIGN_KEEPING | MINIMA | {"max", "reduce_max", "exp", "exp2", "log", "logistic"}
-_RISING |= {"logaddexp", "cumlogsumexp"}
+# These rise with every real operand and never level off. The first have the sign that those share.
+_SIGN_KEEPING = rearranging.NAMES | {*_SUMS.split(), "sinh", "asinh", "log1p", "cbrt"}
+_RISING = _SIGN_KEEPING | {"log"}
+
+# These rise too, and level off only downwards.
+_CONVEX = frozenset({"max", "reduce_max", "exp", "exp2", "expm1", "logaddexp", "cumlogsumexp"})
 _PRODUCTS = "mul", "dot_general", "conv_general_dilated"
 
 
@@ -103,7 +107,7 @@ def signs(results: list[Node]) -> dict[Node, Sign]:
 
 
 def influences(seeds: list[tuple[Node, Sign]]) -> dict[Node, Sign]:
-    """For each live node, the sign of the derivatives in it of all results times their seeds."""
+    """For each live node, the sign of its effect on all results times their seeds."""
     results = [node for node, _ in seeds]
     nodes, ranges, known = live(results), signs(results), dict[Node, Sign]()
 
@@ -112,10 +116,11 @@ def influences(seeds: list[tuple[Node, Sign]]) -> dict[Node, Sign]:
 
     def sweep() -> None:
         for node in reversed(nodes):
-            through = set(differentiated(node))
+            through, (plus, minus) = set(differentiated(node)), known[node]
+            own = Sign(NEVER if node.op in MINIMA else plus, NEVER if node.op in _CONVEX else minus)
             for k, a in enumerate(node.inputs):
                 if a in through:
-                    add(a, known[node].times(_slope(node, k, ranges)))
+                    add(a, own.times(_slope(node, k, ranges)))
 
     for seed in seeds:
         add(*seed)
@@ -162,7 +167,7 @@ def _sign(node: Node, of: Callable[[Node], Sign]) -> Sign:
             return Sign(NEVER, _either(*(sign.minus for sign in each)))
         case "pow":
             return Sign(each[0].plus, NEVER)
-        case "convert_element_type":
+        case "convert_element_type" | "tanh" | "atan" | "erf" | "expm1":
             return each[0]
         case name if name in (*_PRODUCTS, "div"):
             return each[0].times(each[1])
@@ -177,24 +182,18 @@ def _slope(node: Node, k: int, ranges: dict[Node, Sign]) -> Sign:
     if not all(a.dtype is None or a.is_discrete or _is_real(a) for a in node.inputs):
         return UNKNOWN
     if raised := power(node):
-        if raised[1] < 0:
-            return Sign(NEVER, each[0].plus)
-        return each[0] if raised[1] % 2 == 0 else POSITIVE
-    if is_even(node):
+        return UNKNOWN if raised[1] < 0 else each[0] if raised[1] % 2 == 0 else POSITIVE
+    if is_even(node) or node.op == "cosh":
         return each[k]
     match node.op, k:
-        case ("neg", _) | ("sub", 1) | ("rsqrt", _):
+        case ("neg", _) | ("sub", 1):
             return -POSITIVE
         case "sub", 0:
             return POSITIVE
-        case "cosh", _:
-            return each[0]
         case "div", 0:
             return each[1]
-        case "div", 1:  # Only on one side of the pole.
-            return -each[0].times(Sign(_either(*each[1]), NEVER))
-        case "pow", 0:
-            return each[1].times(Sign(each[0].plus, NEVER))
-        case name, _ if name in _PRODUCTS:
+        case "pow", 0 if not node.operands[1].moving:
+            return Sign(_both(each[0].plus, each[1].plus), NEVER)
+        case name, _ if name in _PRODUCTS and not node.operands[1 - k].moving:
             return each[1 - k]
-    return POSITIVE if node.op in _RISING else UNKNOWN
+    return POSITIVE if node.op in _RISING | _CONVEX | MINIMA else UNKNOWN

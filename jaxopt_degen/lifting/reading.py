@@ -11,12 +11,11 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from jaxopt_degen.lifting.graph import Loop, Node, derived, entrywise, literal
-from jaxopt_degen.lifting.kinks import is_kink, live, obstacle
+from jaxopt_degen.lifting.kinks import CUSTOM, is_kink, live, obstacle
 from jaxopt_degen.lifting.norms import hypot, with_norms
 from jaxopt_degen.lifting.simplifying import simplify
 from jaxopt_degen.runtime.tracing.equations import CALLS, bind, interpret, scan_groups
 
-_CUSTOM = "custom_jvp_call", "custom_vjp_call"
 _JAX = os.path.dirname(jax.__file__) + os.sep
 
 # The functions in these are smooth, though they choose an algorithm by the size of their argument.
@@ -33,6 +32,10 @@ def read(closed: Any, unknowns: int) -> tuple[list[Node], list[Node]]:
 
 def _input(op: str, aval: Any, moving: bool, loop: Loop | None = None) -> Node:
     return Node(op, [], aval.shape, aval.dtype, moving=moving, loop=loop)
+
+
+def _is_of_one_entry(reduction: Any) -> bool:
+    return reduction.invars[0].aval.size <= reduction.outvars[0].aval.size
 
 
 class _Reader:
@@ -63,10 +66,12 @@ class _Reader:
 
     def _results(self, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
         name, moving = equation.primitive.name, any(a.moving for a in operands)
-        if name in CALLS and (moving or name not in _CUSTOM):
+        if name in CALLS and (moving or name not in CUSTOM):
             return self._called(equation, operands)
         if name == "scan" and moving and equation.params["length"]:
             return self._scan(equation, operands)
+        if name in ("reduce_max", "reduce_min") and _is_of_one_entry(equation):
+            name = "reshape"
         results = self._opaque(name, equation, operands)
         if name == "clamp" and not results[0].is_discrete:
             raised = entrywise("max", jnp.maximum, results[0], *operands[:2])
@@ -125,7 +130,7 @@ class _Reader:
             if name == "hypot" and not any(a.is_discrete for a in operands):
                 return [hypot(self._opaque(kind, equation, operands)[0], operands)]
             is_smooth = any(module in own for module in _SMOOTH_MODULES) or name == "_lstsq"
-            if is_smooth or (kind in _CUSTOM and not self._is_liftable(callee, operands)):
+            if is_smooth or (kind in CUSTOM and not self._is_liftable(callee, operands)):
                 return self._opaque(
                     "logaddexp" if name == "logaddexp" else kind, equation, operands
                 )

@@ -145,6 +145,11 @@ def test_the_sign_of_a_weight_decides_in_each_lane_whether_a_bound_will_do():
     close(batch.value, [0.5, 0.21875, 0, -1.5])
 
 
+def test_a_tie_between_the_candidates_of_a_minimum_is_no_solution():
+    solution = jd.solve(kinked(lambda x: jnp.append(x, -x.sum()).min() + x @ x, 2))
+    assert solution.success and solution.value <= -0.25 + 1e-7
+
+
 def test_a_relu_network_over_a_box_ends_where_no_nearby_sample_is_lower():
     random = np.random.default_rng(1)
     sizes = (4, 12), (12, 12), (12, 1)
