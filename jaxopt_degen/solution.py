@@ -173,8 +173,8 @@ class Solution:
             of its own terms. It does not depend on the units of the objective, rows or unknowns.
         history: A `History` if one was asked for, else None.
         certificate: A `Certificate` from the path-following solvers, and None from the others.
-        stopped_at_kink: Whether the solve ended `STALLED` or at `MAX_ITER` on or near a kink that
-            `nonsmooth=True` would lift. It is None if the problem has no such kink.
+        stopped_at_kink: Whether the solve failed on or near a kink that `nonsmooth=True` would
+            lift. It is None if the problem has no such kink.
 
     Example:
         >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)

@@ -118,9 +118,6 @@ def unpacked(problem: Flattened, outcome: Outcome) -> Solution:
     proof, certificate = outcome.certificate, None
     if proof is not None:
         certificate = Certificate(layout.x.unpack(proof.x), layout.multipliers(model, proof.y))
-    near = layout.is_near_kink(model, outcome.point.x, outcome.size)
-    if near is not None:
-        near &= (outcome.status == Status.STALLED) | (outcome.status == Status.MAX_ITER)
     return Solution(
         x=layout.unpack(outcome.point.x),
         value=layout.value(model, outcome.point.x, outcome.value),
@@ -131,7 +128,9 @@ def unpacked(problem: Flattened, outcome: Outcome) -> Solution:
         residual=outcome.error,
         history=outcome.history,
         certificate=certificate,
-        stopped_at_kink=near,
+        stopped_at_kink=layout.stopped_at_kink(
+            model, outcome.point.x, outcome.size, outcome.status
+        ),
     )
 
 

@@ -34,9 +34,6 @@ from jaxopt_degen.trees import PyTree, irregular
 # A program without any of these has no kink.
 _SUSPECTS = KINKS | COMPARISONS | {"clamp", "sqrt", "pow"}
 
-# A kink is near if moving each unknown by this share of its size could reach it.
-_NEAR = 0.1
-
 
 @dataclasses.dataclass(frozen=True)
 class Kinks:
@@ -77,8 +74,8 @@ class Kinks:
         given = dict(zip(self.nodes, extra or [None] * len(self.nodes), strict=True))
         return list(evaluate(self.results, self.known(x, inputs), given, visit)[1].values())
 
-    def is_near(self, x: Array, size: Array, inputs: list[Array]) -> Array:
-        """Whether `x`, whose entries have these sizes, is on or near a kink."""
+    def is_near(self, x: Array, reach: Array, inputs: list[Array]) -> Array:
+        """Whether a kink is within about this reach of `x`, entry by entry."""
 
         def distance(kink: Node, pieces: Array, _: None) -> Array:
             return pieces if kink.op == "norm" else pieces.max(0, keepdims=True) - pieces
@@ -91,7 +88,7 @@ class Kinks:
             varies = jnp.any(there != here, 0)
             return jnp.any((reached.sum(0) > 1) & varies)
 
-        points = jnp.stack([x, x + _NEAR * irregular(x) * jnp.maximum(size, jnp.abs(x))])
+        points = jnp.stack([x, x + irregular(x) * reach])
         distances = jax.vmap(lambda x: self.collected(x, inputs, distance))(points)
         return jnp.stack(list(map(is_reached, self.nodes, distances))).any()
 

@@ -8,10 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from jaxopt_degen.lifting.graph import Loop, Node, derived, entrywise, literal
-from jaxopt_degen.lifting.kinks import CUSTOM, is_kink, live, obstacle
+from jaxopt_degen.lifting.kinks import COMPARISONS, CUSTOM, is_kink, live, obstacle
 from jaxopt_degen.lifting.norms import hypot, with_norms
 from jaxopt_degen.lifting.simplifying import simplify
 from jaxopt_degen.runtime.tracing.equations import CALLS, bind, interpret, scan_groups
@@ -20,6 +21,12 @@ _JAX = os.path.dirname(jax.__file__) + os.sep
 
 # The functions in these are smooth, though they choose an algorithm by the size of their argument.
 _SMOOTH_MODULES = [os.path.join("scipy", name) for name in ("linalg.py", "special.py")]
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in ("neg", "add", "sub", "mul", *COMPARISONS)},
+    "convert_element_type": operator.pos,
+    "div": np.divide,
+}
 
 
 def read(closed: Any, unknowns: int) -> tuple[list[Node], list[Node]]:
@@ -32,6 +39,18 @@ def read(closed: Any, unknowns: int) -> tuple[list[Node], list[Node]]:
 
 def _input(op: str, aval: Any, moving: bool, loop: Loop | None = None) -> Node:
     return Node(op, [], aval.shape, aval.dtype, moving=moving, loop=loop)
+
+
+def _folded(node: Node) -> float | None:
+    """The value of arithmetic on numbers that the code fixes."""
+    numbers = [a.number for a in node.operands]
+    if node.op == "broadcast_in_dim":
+        return numbers[0]
+    exact = node.op in COMPARISONS or jnp.issubdtype(node.dtype, jnp.floating)
+    if node.op not in _ARITHMETIC or None in numbers or not exact:
+        return None
+    with np.errstate(all="ignore"):
+        return float(np.asarray(_ARITHMETIC[node.op](*numbers)).astype(node.dtype))
 
 
 def _is_of_one_entry(reduction: Any) -> bool:
@@ -92,10 +111,9 @@ class _Reader:
         node.params, node.origin = equation.params, self._origin or (op, equation.source_info)
         if len(avals) != 1:
             return [self._result(node, k, aval) for k, aval in enumerate(avals)]
-        if op == "broadcast_in_dim" or (op == "convert_element_type" and not node.is_discrete):
-            node.number = operands[0].number
-        if op == "neg" and operands[0].number is not None and not node.is_discrete:
-            node.number = -operands[0].number
+        node.number = _folded(node)
+        if op == "select_n" and operands[0].number is not None:
+            return [operands[1 + int(operands[0].number)]]
         return [with_norms(node)]
 
     @staticmethod

@@ -15,7 +15,11 @@ from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.held import Held
 from jaxopt_degen.problems.inputs import as_arrays
 from jaxopt_degen.solution import Multipliers
-from jaxopt_degen.trees import PyTree, record, static
+from jaxopt_degen.status import Status
+from jaxopt_degen.trees import PyTree, magnitude, record, static
+
+# A kink is near if moving each unknown by this share of its size could reach it.
+_NEAR = 0.1
 
 
 def ravel(tree: PyTree, dtype: Any) -> Array:
@@ -150,8 +154,12 @@ class Layout:
         own = self.lifting.objective(*lax.stop_gradient((x[: self.x.size], inputs)))
         return own + jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0.0)
 
-    def is_near_kink(self, model: Model, x: Array, size: Array) -> Array | None:
-        """Whether `x` is on or near a kink that was not lifted, or None if there is none."""
+    def stopped_at_kink(self, model: Model, x: Array, size: Array, status: Array) -> Array | None:
+        """Whether a solve failed near a kink that was not lifted, or None if there is none."""
         if self.kinks is None:
             return None
-        return self.kinks.is_near(*lax.stop_gradient((x, size, self.kinks.inputs_of(model))))
+        stuck = (status == Status.STALLED) | (status == Status.MAX_ITER)
+        # At the very tip of a norm its derivative is NaN.
+        reach = jnp.where(stuck, _NEAR * jnp.maximum(magnitude(size), jnp.abs(x)), 0.0)
+        near = self.kinks.is_near(*lax.stop_gradient((x, reach, self.kinks.inputs_of(model))))
+        return near & (stuck | (status == Status.NONFINITE))

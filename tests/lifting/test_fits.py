@@ -1,7 +1,5 @@
 """Problems with kinks, typed the usual way, against HiGHS and closed forms."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -196,23 +194,23 @@ def test_the_user_sees_only_their_own_unknowns_rows_and_pairs():
     close([y.ineq["cap"], *y.pairs, *y.upper.values()], [2, -1, 0, 0, 0, 0.75])
 
 
-@functools.cache
-def unlifted():
-    def objective(x, shift):
-        return jnp.abs(A @ x - Y + shift).sum() + 1e-3 * x @ x
+def unlifted(start, **options):
+    def objective(x):
+        return jnp.abs(A @ x - Y).sum() + norm(x) / 10
 
-    return lambda shift, **options: jd.solve(jd.NLP(objective, np.zeros(3), args=shift), **options)
+    return jd.solve(jd.NLP(objective, np.full(3, start)), **options)
 
 
-def test_a_solve_that_stops_at_a_kink_names_the_option():
-    solution = unlifted()(0.0)
+@pytest.mark.parametrize("start", [1.0, 0.0], ids=["on the way", "at the tip of a norm"])
+def test_a_solve_that_stops_at_a_kink_names_the_option(start):
+    solution = unlifted(start)
     assert solution.stopped_at_kink and "nonsmooth=True" in solution.message
     with pytest.raises(jd.SolveError, match="nonsmooth=True"):
-        unlifted()(0.0, throw=True)
+        unlifted(start, throw=True)
 
 
 def test_a_solve_that_stops_far_from_every_kink_does_not():
-    solution = unlifted()(1e3, max_iter=0)
+    solution = jd.solve(jd.NLP(lambda x: jnp.abs(x - 5), 1.0), max_iter=0)
     assert solution.status == jd.Status.MAX_ITER and "nonsmooth" not in solution.message
 
 

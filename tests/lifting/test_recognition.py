@@ -71,6 +71,7 @@ LIFTED = {
     "norms": (lambda x, p: p * norm(x.reshape(2, 2), axis=0, keepdims=True), 6, 0, 0, 0),
     "root of a product": (lambda x, p: jnp.sqrt(2 * (x @ x)), 5, 0, 0, 0),
     "root of terms": (lambda x, p: -((x[0] ** 2 + x[1:] * x[1:] / 4) ** 0.5), 9, 0, 0, 0),
+    "std": (lambda x, p: jnp.std(x), 5, 0, 0, 0),
     "hypot": (lambda x, p: jnp.hypot(x, x[0]), 12, 0, 0, 0),
     "modulus": (lambda x, p: jnp.abs(x[0] + 1j * x[1]), 3, 0, 0, 0),
     "distance to a ball": (lambda x, p: nn.relu(norm(x) - 1) ** 2, 6, 0, 0, 0),
