@@ -26,6 +26,7 @@ from jaxopt_degen.problems.affine import LCPModel
 from jaxopt_degen.problems.arrays import vector_layout
 from jaxopt_degen.problems.layout import Layout, ravel
 from jaxopt_degen.problems.lcp import LCP
+from jaxopt_degen.problems.paired import PairedModel
 from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.solve import solve
 from jaxopt_degen.trees import epsilon, max_abs, record
@@ -86,7 +87,7 @@ class Cone:
     def at(model: Model, x: Array, y: Array, size: Array, error: Array) -> "Cone":
         precision, hessian = Precision(epsilon(x)), model.hessian(x, y)
         at, rates = jax.jvp(model.evaluate, (x,), (irregular(x.size).astype(x.dtype),))
-        rows, is_equality = all_rows(model, x), np.arange(y.size) < model.equalities
+        rows, is_equality = all_rows(model, x), _is_equality(model)
         slopes = at.jacobian.row_norms()
         curvatures = jnp.nan_to_num(rates.jacobian.row_norms(), posinf=0.0)
         present = is_equality | (rows > -INFINITY)
@@ -94,7 +95,9 @@ class Cone:
         second_order = curvatures * jnp.abs(rows)
         sizes, error = sizes_at(model, size, at, hessian, y), jnp.maximum(error, precision.eps)
         values = jnp.where(present, rows, -jnp.inf)
-        found = activity(jnp.asarray(is_equality), values, y, sizes, error)
+        # The multiplier of a side that another branch held may be negative.
+        signed = jnp.where(_is_side(model), jnp.abs(y), y)
+        found = activity(is_equality, values, signed, sizes, error)
         active, counts = found.active, found.strong
         flat = (slopes <= jnp.maximum(error, precision.touching) * curvatures) | (
             slopes**2 <= KANTOROVICH * second_order
@@ -124,8 +127,8 @@ class Cone:
         )
 
     @property
-    def is_equality(self) -> np.ndarray:
-        return np.arange(self.y.size) < self.model.equalities
+    def is_equality(self) -> Array:
+        return _is_equality(self.model)
 
     def is_convex(self, hessian: Matrix, held: Array) -> Array:
         """Whether a Hessian of size 1 is positive semidefinite along the `held` rows."""
@@ -208,6 +211,17 @@ class _Built(LCP):
 
     def _flatten(self) -> tuple[Model, Layout]:
         return self.model, vector_layout(self.model)
+
+
+def _is_equality(model: Model) -> Array:
+    return model.is_equality & ~model.is_bound
+
+
+def _is_side(model: Model) -> np.ndarray:
+    rows = np.zeros(model.row_count, bool)
+    if isinstance(model, PairedModel):
+        rows[model.places] = True
+    return rows
 
 
 def _untilted(rows: Matrix, tilts: Array) -> Matrix:

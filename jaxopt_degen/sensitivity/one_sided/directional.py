@@ -9,18 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.model import Model
-from jaxopt_degen.problems.base import Problem, building
+from jaxopt_degen.problems.arrays import vector_layout
+from jaxopt_degen.problems.base import Flattened, Problem, building
 from jaxopt_degen.problems.inputs import check_real
 from jaxopt_degen.problems.layout import ravel
+from jaxopt_degen.problems.paired import PairedModel
 from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
 from jaxopt_degen.runtime.tracing.conversions import copied
 from jaxopt_degen.runtime.tracing.program import Program
+from jaxopt_degen.sensitivity.one_sided.branches import over_branches
 from jaxopt_degen.sensitivity.one_sided.cone import Cone, all_multipliers
-from jaxopt_degen.sensitivity.one_sided.ralph_dempe import one_sided
+from jaxopt_degen.sensitivity.one_sided.ralph_dempe import Slope, one_sided
 from jaxopt_degen.settings import Settings, WarmStart, as_pair, check_settings
 from jaxopt_degen.solve import solve_flattened, unpacked
 from jaxopt_degen.solvers.base import Solver
+from jaxopt_degen.solvers.run import Outcome
 from jaxopt_degen.status import Status
 from jaxopt_degen.trees import PyTree, max_abs
 
@@ -28,6 +33,9 @@ from jaxopt_degen.trees import PyTree, max_abs
 # A problem whose roundoff is larger may stall, and is accepted at eps to the second.
 _TOL_EXPONENT = 0.8
 _ACCEPTED_EXPONENT = 0.5
+
+# A relative step of eps to this power shows a branch. It is far above the tolerance of the solve.
+_STEP_EXPONENT = 1 / 3
 
 
 def directional_derivative(
@@ -42,8 +50,9 @@ def directional_derivative(
 ) -> PyTree:
     """Compute the limit of `(x(param + t * direction) - x(param)) / t` as `t` falls to 0.
 
-    It is right at a kink, where `jax.jvp` is not. It works under `jit` and `vmap`, and is NaN in
-    every entry if the solve fails, or if the derivative does not exist or cannot be confirmed.
+    It is right at a kink, where `jax.jvp` is not, and follows pairs onto another branch. It works
+    under `jit` and `vmap`, and is NaN in every entry if the solve fails, or if the derivative does
+    not exist or cannot be confirmed.
 
     Args:
         make_problem: Builds the problem from `param`.
@@ -151,18 +160,32 @@ def _derivative(
         for p, v in zip(leaves, velocities, strict=True)
     ]
 
-    def model_at(t: Array) -> Model:
+    def problem_at(t: Array) -> Flattened:
         moved = [p if v is None else p + t.astype(p.dtype) * v for p, v in pairs]
-        return formed(build(jax.tree.unflatten(structure, moved)).model)
+        return build(jax.tree.unflatten(structure, moved))
 
     parameter_speed = max_abs(
         ravel([v / jnp.maximum(1.0, jnp.abs(p)) for p, v in pairs if v is not None], dtype)
     )
     stalled = (solution.status == Status.STALLED) | (solution.status == Status.MAX_ITER)
     accurate = solution.residual <= float(jnp.finfo(dtype).eps) ** _ACCEPTED_EXPONENT
-    y = all_multipliers(model, solution.multipliers)
-    cone = Cone.at(model, outcome.point.x, y, outcome.size, outcome.error)
-    slope, found = one_sided(
-        model_at, cone, parameter_speed, solution.success | (stalled & accurate)
-    )
-    return problem.layout.x.unpack(jnp.where(found, slope, jnp.nan))
+    usable, unknowns = solution.success | (stalled & accurate), problem.layout.x
+    y = all_multipliers(model, vector_layout(model).multipliers(model, outcome.point.y))
+
+    def of_smooth(smooth: Model) -> Slope:
+        def model_at(t: Array) -> Model:
+            return formed(problem_at(t).model).on_branch(outcome.active)
+
+        cone = Cone.at(smooth, outcome.point.x, y, outcome.size, outcome.error)
+        return one_sided(model_at, cone, parameter_speed, usable, unknowns.size)
+
+    def ahead() -> Outcome:
+        step = float(jnp.finfo(dtype).eps) ** _STEP_EXPONENT * inverse(parameter_speed)
+        start = unknowns.unpack(outcome.point.x), solution.multipliers
+        return solve_flattened(problem_at(step), start, settings)
+
+    if isinstance(model, PairedModel):
+        slope = over_branches(model, outcome.active, ahead, of_smooth)
+    else:
+        slope = of_smooth(model)
+    return unknowns.unpack(jnp.where(slope.found, slope.d, jnp.nan))

@@ -65,6 +65,21 @@ class Stage(enum.IntEnum):
 
 
 @record
+class Slope:
+    """
+    Attributes:
+        d: The derivative of the user's unknowns, and 0 for any others.
+        speed: The size that `d` is accurate beside.
+        tight: The active rows that stay so along it.
+    """
+
+    d: Array
+    speed: Array
+    tight: Array
+    found: Array
+
+
+@record
 class _Search:
     """
     Attributes:
@@ -90,15 +105,21 @@ class _Search:
 
 
 def one_sided(
-    model_at: Callable[[Array], Model], cone: Cone, parameter_speed: Array, usable: Array
-) -> tuple[Array, Array]:
-    """The derivative of x in `t >= 0` at `model_at(0)`, and whether it was found.
+    model_at: Callable[[Array], Model],
+    cone: Cone,
+    parameter_speed: Array,
+    usable: Array,
+    unknowns: int,
+) -> Slope:
+    """The derivative of x in `t >= 0` at `model_at(0)`.
 
     Args:
         parameter_speed: The relative speed of the parameter.
         usable: Whether the point is a solution. If not, nothing is solved.
+        unknowns: How many are the user's. Those of a lifting follow, and need not be unique.
     """
     model, x = cone.model, cone.x
+    shown = (jnp.arange(x.size) < unknowns).astype(x.dtype)
     precision, zero = Precision(epsilon(x)), jnp.zeros((), x.dtype)
     # The error in x tilts curved rows. Those that should be parallel must pass for it.
     tilts, one = cone.error * cone.curvatures, jnp.ones_like(zero)
@@ -116,6 +137,7 @@ def one_sided(
 
     drift = of_active(rate(lambda t: all_rows(model_at(t), x))(zero))
     least_speed = jnp.maximum(max_abs(drift), _LEAST_SPEED * parameter_speed)
+    least_speed = jnp.where(least_speed > 0, least_speed, one)
     force, stiffness = max_abs(cone.y), max_abs(cone.gradient / cone.size)
     slope = -cone.jacobian.transpose_times(cone.y + cone.faint) * inverse(force)
 
@@ -136,7 +158,7 @@ def one_sided(
         quadratic = Affine(
             matrix=hessian,
             shift=zero,
-            vector=unit * vector + nudge * irregular(x.size).astype(x.dtype),
+            vector=unit * vector + nudge * shown * irregular(x.size).astype(x.dtype),
             offsets=drift * inverse(speed),
             present=cone.active,
             held=search.held,
@@ -190,7 +212,7 @@ def one_sided(
         after_linear = select(settled, chosen, go(Stage.MULTIPLIER, centre=d))
 
         # The tests.
-        moved = max_abs(d - search.d * inverse(speed)) / length
+        moved = max_abs(shown * (d - search.d * inverse(speed))) / length
         stiff = moved <= _STIFF * nudge
         after_nudge = go(jnp.where(stiff, Stage.DONE, Stage.SHOVE), nudged=moved)
         after_shove = go(
@@ -203,8 +225,9 @@ def one_sided(
         following = select(stage == Stage.CONE, after_cone, following)
         return replace(following, turns=search.turns + 1)
 
+    first = jnp.where(jnp.any(~cone.is_equality & (cone.y < 0)), Stage.MULTIPLIER, Stage.CONE)
     start = _Search(
-        stage=jnp.int32(jnp.where(usable & cone.has_multipliers, Stage.CONE, Stage.FAILED)),
+        stage=jnp.int32(jnp.where(usable & cone.has_multipliers, first, Stage.FAILED)),
         turns=jnp.int32(0),
         y=cone.y,
         held=cone.is_equality | (cone.y > 0),
@@ -218,7 +241,8 @@ def one_sided(
     )
     end = lax.while_loop(lambda s: (s.stage < Stage.DONE) & (s.turns < _MOST_TURNS), turn, start)
     driven = max_abs(end.d) <= PROMISE * least_speed
-    return end.d, (end.stage == Stage.DONE) & (driven | _is_resolved(cone, end))
+    found = (end.stage == Stage.DONE) & (driven | _is_resolved(cone, end))
+    return Slope(shown * end.d, jnp.maximum(least_speed, max_abs(end.d)), end.rows, found)
 
 
 def _is_resolved(cone: Cone, end: _Search) -> Array:
