@@ -60,9 +60,24 @@ def on_curvature(report: Report, descends: bool, moving: tuple[str, ...]) -> Ite
         )
 
 
-def on_derivative(report: Report, kinks: bool) -> Iterator[str]:
+def on_pairs(kind: str, released: tuple[str, ...] | None, complete: bool) -> Iterator[str]:
+    """What the kind of stationarity means. `released` is None unless some branch has descent."""
+    if released is not None:
+        how = f"{listed(released)} can leave 0" if released else "x can leave a kink"
+        yield (
+            f"x is not a minimum: on the branch where {how}, the objective has a direction of "
+            "descent. Solve again from a start on that branch."
+        )
+    elif kind != "strong" and complete:
+        yield (
+            "No branch has a direction of descent (x is B-stationary), though no one multiplier "
+            "shows that for all of them."
+        )
+
+
+def on_derivative(report: Report, weak: bool, kinks: bool) -> Iterator[str]:
     """Whether `jax.grad` can be trusted, and what to use if not."""
-    if report.weakly_active:
+    if weak:
         yield (
             "x has a kink: a weakly active row touches without a multiplier, so it holds x on one "
             "side and lets go on the other. jax.grad will disagree with finite differences on at "
@@ -85,6 +100,13 @@ def on_derivative(report: Report, kinks: bool) -> Iterator[str]:
         yield "Nothing is degenerate: the multipliers are unique, and jax.grad is exact."
     elif report.differentiable:
         yield "jax.grad is exact for changes that keep the dependent rows dependent."
+
+
+def on_pair_conflict(pair: tuple[str, ...], others: tuple[str, ...]) -> str:
+    given = f", given {listed(others)}" if others else ""
+    if not pair:
+        return f"No piece of one of the kinks is feasible near this point{given}."
+    return f"Neither {pair[0]} nor {pair[1]} can be 0 near this point{given}. Correct or relax one."
 
 
 def on_conflict(conflict: tuple[str, ...], is_local: bool) -> str:

@@ -44,6 +44,7 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
     # SciPy's optimizers take a second to import.
     from jaxopt_degen.diagnostics import examination
     from jaxopt_degen.diagnostics.local import Probe
+    from jaxopt_degen.diagnostics.pairs import on_its_branch
 
     _check_single(problem, solution)
     solution = replace(solution, x=unknowns_of(solution.x))
@@ -81,6 +82,8 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
 
     with np.errstate(all="ignore"):
         at = probe.at(probe.start.x, probe.start.y)
+        if status != Status.INFEASIBLE:
+            probe, at = on_its_branch(probe, at)
         limit = max(_MISMATCH * float(solution.residual), probe.precision.clear)
         if status == Status.SOLVED and not min(at.error, at.absolute_error) <= limit:
             raise ValueError(
@@ -99,7 +102,7 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
         if status == Status.SOLVED:
             return examination.examine_solution(problem, probe, at, names, unknowns)
         if status == Status.INFEASIBLE:
-            entries = Names(**{"(Mx + q)": layout.x}) if isinstance(problem, LCP) else None
+            entries = Names(None, **{"(Mx + q)": layout.x}) if isinstance(problem, LCP) else None
             return examination.examine_infeasibility(probe, at, names, entries)
         return examination.examine_failure(status, probe, at, names)
 
@@ -132,6 +135,7 @@ def _check_shapes(problem: Flattened, solution: Solution) -> None:
         ("x", solution.x, layout.x),
         ("multipliers.eq", multipliers.eq, layout.eq),
         ("multipliers.ineq", multipliers.ineq, layout.ineq),
+        ("multipliers.pairs", multipliers.pairs, layout.pairs or Packing.of(None)),
     ):
         given = Packing.of(jax.tree.map(np.asarray, given))
         if given != wanted:

@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from jaxopt_degen.diagnostics.linear import Unsolved
 from jaxopt_degen.diagnostics.local import Local, Probe
 from jaxopt_degen.diagnostics.multipliers import MultiplierSet, examine_multipliers
 from jaxopt_degen.diagnostics.names import Names
+from jaxopt_degen.diagnostics.pairs import biactive_pairs, find_pair_conflict, tightened
 from jaxopt_degen.diagnostics.refinement import Refined, refine
 from jaxopt_degen.diagnostics.report import Report, listed
 from jaxopt_degen.diagnostics.second_order import SecondOrder, examine_second_order
 from jaxopt_degen.diagnostics.separation import Separation, examine_separation
+from jaxopt_degen.diagnostics.stationarity import Stationarity, examine_stationarity
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.status import Status
 
@@ -30,8 +33,8 @@ def examine_solution(
     problem: Problem, probe: Probe, given: Local, names: Names, unknowns: Names
 ) -> Report:
     """The report on a successful solve."""
-    refined = refine(probe, given)
-    report, rows, dependence, multipliers = _first_order(Status.SOLVED, refined, names)
+    probe, refined = tightened(probe, refine(probe, given))
+    report, rows, dependence, multipliers = _first_order(Status.SOLVED, probe, refined, names)
     if report.multipliers_diverge:
         reason = "the conditions on the multipliers and the curvature, as there are no multipliers."
         return replace(report, skipped=(*report.skipped, reason))
@@ -39,6 +42,19 @@ def examine_solution(
         reason = "the conditions on the multipliers and the curvature, as x is too inaccurate."
         findings = (*report.findings, advice.INACCURATE)
         return replace(report, findings=findings, skipped=(*report.skipped, reason))
+    biactive, bound = biactive_pairs(probe, rows.index), True
+    if probe.sides.size:
+        places = np.searchsorted(rows.index, biactive)
+        found = examine_stationarity(rows, dependence, places, refined.least_push)
+        report = _with_stationarity(report, found, names(rows.index[found.released]))
+        bound = found.kind == "strong" or found.firm
+        if found.kind == "strong" and biactive.size:
+            # As inequalities these sides allow every branch, and still have a multiplier.
+            probe, y = probe.holding(np.setdiff1d(rows.index, biactive)), refined.at.y.copy()
+            y[rows.index] = rows.factors * found.y
+            rows = Rows.of(probe.at(refined.at.x, y), rows.index)
+            multipliers = examine_multipliers(rows, dependence, refined.least_push)
+    falls = bool(probe.sides.size and found.released.size)
     skipped, second, separation = list(report.skipped), SecondOrder(), Separation()
 
     doubtful = multipliers.weak & multipliers.undecided
@@ -52,6 +68,13 @@ def examine_solution(
     else:
         with contextlib.suppress(Unsolved):
             second = examine_second_order(probe, rows, dependence, weak)
+        if np.isin(biactive, rows.index[weak]).all(axis=1).any() and not second.sufficient:
+            # The direction that was found may take both sides of a pair from 0.
+            second = SecondOrder()
+        if not bound and second.unique:
+            second = replace(second, unique=None)
+        if second.ray is not None and not moving_unknowns(second.ray, unknowns):
+            second = SecondOrder()
         if second.sufficient is None:
             skipped.append(
                 "second-order sufficiency. The curvature is not clearly positive along the active "
@@ -62,6 +85,7 @@ def examine_solution(
 
     ranges, low, high = {}, multipliers.low * rows.factors, multipliers.high * rows.factors
     varying = np.flatnonzero((low < high) & ~np.isclose(low, high, probe.precision.touching, 0))
+    varying = varying[names.has(rows.index[varying])]
     for name, i in zip(names(rows.index[varying]), varying, strict=True):
         ranges[name] = float(low[i]), float(high[i])
     if np.isnan(low).any():
@@ -70,9 +94,10 @@ def examine_solution(
 
     # A saddle point has a derivative, but it is not that of a minimum.
     regular = second.sufficient and second.regular if probe.is_minimization else second.regular
-    conditions = [strict, regular, not report.nearly_dependent, dependence.complete or None]
+    conditions = [strict, regular, not dependence.near.shape[1], dependence.complete or None]
+    conditions += [not falls, bound or None]
     if dependence.null.shape[1] and dependence.complete and False not in conditions:
-        one_sided = ~rows.is_equality & ~multipliers.unbounded
+        one_sided = (~rows.is_equality & ~multipliers.unbounded) | np.isin(rows.index, biactive)
         separation = examine_separation(problem, probe, rows, dependence, one_sided)
         conditions += [not separation.kinks, None if separation.hidden else True]
         if separation.hidden and not separation.kinks:
@@ -97,9 +122,20 @@ def examine_solution(
         *report.findings,
         *([advice.INACCURATE] if moved > probe.precision.clear else []),
         *advice.on_curvature(report, second.descends and probe.is_minimization, moving),
-        *advice.on_derivative(report, separation.kinks),
+        *advice.on_derivative(report, bool(weak.any()), separation.kinks),
     )
     return replace(report, findings=findings)
+
+
+def _with_stationarity(report: Report, found: Stationarity, released: tuple[str, ...]) -> Report:
+    notes = advice.on_pairs(found.kind, released if found.released.size else None, found.complete)
+    reason = "a stronger kind of stationarity, and descent on some branches, as they are too many."
+    return replace(
+        report,
+        stationarity=found.kind,
+        findings=(*notes, *report.findings),
+        skipped=report.skipped if found.complete else (*report.skipped, reason),
+    )
 
 
 def examine_failure(status: Status, probe: Probe, at: Local, names: Names) -> Report:
@@ -108,14 +144,20 @@ def examine_failure(status: Status, probe: Probe, at: Local, names: Names) -> Re
     violated = np.flatnonzero(np.where(at.is_equality, np.abs(at.room), -at.room) > near)
     if violated.size:
         violated = violated[np.argsort(-np.abs(at.room[violated]), kind="stable")]
+        apart = probe.sides[(at.room[probe.sides] > near).all(axis=1)]
+        findings = [status.message]
+        if broken := names(violated[~np.isin(violated, apart)]):
+            findings.append(f"The point violates {listed(broken)}.")
+        if pairs := [f"{{{u}, {v}}}" for u, v in _named_pairs(apart, names)]:
+            findings.append(f"Neither side is 0 in {listed(pairs)}.")
         return Report(
             status,
             differentiable=False,
-            findings=(status.message, f"The point violates {listed(names(violated))}."),
+            findings=tuple(findings),
             skipped=("all conditions, as the point is not feasible.",),
         )
     active = np.flatnonzero(at.is_equality | (at.room <= near))
-    report, *_ = _first_order(status, Refined(at, active, near), names)
+    report, *_ = _first_order(status, *tightened(probe, Refined(at, active, near)), names)
     return replace(
         report,
         differentiable=False,
@@ -130,6 +172,12 @@ def examine_infeasibility(probe: Probe, at: Local, names: Names, entries: Names 
     if entries is None:
         rows = find_conflict(probe, at)
         conflict = () if rows is None else names(rows)
+        if rows is None and (found := find_pair_conflict(probe, at)) is not None:
+            finding = advice.on_pair_conflict(names(found[0]), names(np.setdiff1d(*found[::-1])))
+            conflict = names(np.union1d(*found))
+            return Report(
+                Status.INFEASIBLE, differentiable=False, conflict=conflict, findings=(finding,)
+            )
     elif (both := find_complementarity_conflict(probe, at)) is not None:
         conflict = entries(both[1]) + names(both[0])
     report = Report(Status.INFEASIBLE, differentiable=False, conflict=conflict)
@@ -149,8 +197,16 @@ def moving_unknowns(direction: np.ndarray, unknowns: Names) -> tuple[str, ...]:
     return unknowns(np.flatnonzero(np.abs(direction) > _MOVING_SHARE * np.abs(direction).max()))
 
 
+def _named_pairs(pairs: np.ndarray, names: Names) -> tuple[tuple[str, str], ...]:
+    return tuple(zip(names(pairs[:, 0]), names(pairs[:, 1]), strict=True))
+
+
+def _named_groups(combinations: Any, rows: Rows, names: Names) -> tuple[tuple[str, ...], ...]:
+    return tuple(filter(None, (names(rows.index[members]) for members, _ in groups(combinations))))
+
+
 def _first_order(
-    status: Status, refined: Refined, names: Names
+    status: Status, probe: Probe, refined: Refined, names: Names
 ) -> tuple[Report, Rows, Dependence, MultiplierSet]:
     """The part of a report that the gradients of the active rows decide."""
     rows = Rows.of(refined.at, refined.active)
@@ -169,7 +225,11 @@ def _first_order(
         skipped.append(
             "the rank and the groups of dependent rows, as they are too many to separate."
         )
-    exact = groups(dependence.null) if dependence.complete else []
+    # The rank of the user's rows is what they add to that of any hidden ones.
+    hidden = rows.index[~names.has(rows.index)]
+    rank = rows.index.size - hidden.size - nullity
+    if nullity and hidden.size:
+        rank += find_dependence(Rows.of(refined.at, hidden)).null.shape[1]
     report = Report(
         status,
         licq=nullity == 0,
@@ -177,11 +237,10 @@ def _first_order(
         differentiable=False,
         multipliers_diverge=diverge,
         active=names(rows.index),
-        rank=rows.index.size - nullity if dependence.complete else None,
-        dependent=tuple(names(rows.index[members]) for members, _ in exact),
-        nearly_dependent=tuple(
-            names(rows.index[members]) for members, _ in groups(dependence.near)
-        ),
+        rank=rank if dependence.complete else None,
+        dependent=_named_groups(dependence.null, rows, names) if dependence.complete else (),
+        nearly_dependent=_named_groups(dependence.near, rows, names),
+        biactive=_named_pairs(biactive_pairs(probe, rows.index), names),
         skipped=tuple(skipped),
     )
     findings = tuple(advice.on_rows(report, dependence.least))

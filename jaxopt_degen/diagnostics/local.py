@@ -1,5 +1,6 @@
 """A problem's derivatives at a point, as NumPy and SciPy arrays in float64."""
 
+import copy
 import dataclasses
 import functools
 from typing import Any
@@ -16,9 +17,10 @@ from jaxopt_degen.kkt.precision import Precision, irregular
 from jaxopt_degen.kkt.sizes import Sizes, reference_of
 from jaxopt_degen.linalg.matrix import Jacobian
 from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
-from jaxopt_degen.model import INFINITY, Point
+from jaxopt_degen.model import INFINITY, Model, Point
 from jaxopt_degen.problems.affine import AffineModel
 from jaxopt_degen.problems.layout import ravel
+from jaxopt_degen.problems.paired import PairedModel
 from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
 from jaxopt_degen.runtime.tracing.program import Program
 from jaxopt_degen.trees import PyTree
@@ -132,6 +134,8 @@ class Probe:
     Attributes:
         leaves: All numbers that the problem holds: those it closes over, and then its data.
         start: The solution as the model sees it.
+        sides: The rows of `u` and `v`, in one line for each complementary pair. They are
+            inequalities unless `holding` says otherwise, and their products are no rows.
     """
 
     def __init__(self, build: Program, data: list[Array], solution: tuple[PyTree, PyTree]) -> None:
@@ -142,14 +146,23 @@ class Probe:
         self.constraints: int = model.constraints
         self.precision = Precision(float(np.finfo(self._dtype).eps))
         located = quickly_compiled(_locate, True)(self._problem, solution)
-        self.start, self.box, self.is_equality = jax.tree.map(np.asarray, located)
+        self.start, self.box, self.is_equality, coupled = jax.tree.map(np.asarray, located)
+        first = self.constraints - 3 * coupled.size + np.flatnonzero(coupled)
+        self.sides = np.stack([first, first + coupled.size], axis=1)
+
+    def holding(self, sides: np.ndarray) -> "Probe":
+        """The same problem with just these sides as equalities."""
+        probe = copy.copy(self)
+        probe.is_equality = self.is_equality.copy()
+        probe.is_equality[self.sides] = np.isin(self.sides, sides)
+        return probe
 
     def at(self, x: np.ndarray, y: np.ndarray, along: np.ndarray | None = None) -> Local:
         """The model at the nearest point within the bounds."""
         along = irregular(x.size) if along is None else along
         x, y, along = (v.astype(self._dtype) for v in (np.clip(x, *self.box), y, along))
         at, hessian, jacobian_rate, found = quickly_compiled(_expand, self._tiny)(
-            self._problem, x, y, along
+            self._problem, self.is_equality, x, y, along
         )
         jacobian_rate = _stacked(jacobian_rate)
         # A row may have no second derivative on its bound, as x^1.5 has none.
@@ -196,11 +209,16 @@ def _locate(problem: tuple[Program, list[Array]], solution: tuple[PyTree, PyTree
     vector = functools.partial(ravel, dtype=flat.model.x0.dtype)
     parts = {name: vector(part) for name, part in vars(multipliers).items() if part is not None}
     point = flat.layout.point(flat.model, vector(x), dataclasses.replace(multipliers, **parts))
-    return point, flat.model.box, flat.model.is_equality
+    coupled = flat.model.coupled if isinstance(flat.model, PairedModel) else np.zeros(0, bool)
+    return point, flat.model.box, flat.model.is_equality, coupled
 
 
-def _expand(problem: tuple[Program, list[Array]], x: Array, y: Array, along: Array) -> PyTree:
-    model = problem[0](problem[1]).model.with_hessian("jd.diagnose")
+def _smooth(problem: tuple[Program, list[Array]], is_equality: Array) -> Model:
+    return problem[0](problem[1]).model.on_branch(is_equality).with_hessian("jd.diagnose")
+
+
+def _expand(problem: PyTree, is_equality: Array, x: Array, y: Array, along: Array) -> PyTree:
+    model = _smooth(problem, is_equality)
     at, rates = jax.jvp(model.evaluate, (x,), (along,))
     tol = jnp.asarray(optimality.DEFAULT_TOL[x.dtype], x.dtype)
     found = optimality.examine(model, reference_of(model)[0], Point(x, y), tol)
@@ -214,7 +232,7 @@ def _drift(problem: PyTree, x: Array, along: Array, tangents: list[Array | None]
 
     def evaluate(x: Array, moved: dict[int, Array]) -> PyTree:
         build, data = jax.tree.unflatten(structure, [moved.get(i, v) for i, v in enumerate(leaves)])
-        return build(data).model.with_hessian("jd.diagnose").evaluate(x)
+        return _smooth((build, data), jnp.zeros(build.outputs.model.row_count, bool)).evaluate(x)
 
     return jax.jvp(evaluate, (x, {i: leaves[i] for i in velocities}), (along, velocities))[1]
 

@@ -37,10 +37,15 @@ class MultiplierSet:
     undecided: np.ndarray
 
 
+def least_multipliers(rows: Rows, least_push: float) -> np.ndarray:
+    """What the multiplier of each row must exceed to count as positive."""
+    leverage = rows.at.leverage[rows.index] * rows.factors
+    return least_push / np.where(rows.flat, 1 / rows.at.resistance.max(), leverage)
+
+
 def examine_multipliers(rows: Rows, dependence: Dependence, least_push: float) -> MultiplierSet:
     y, signed = rows.multipliers, ~rows.is_equality
-    leverage = rows.at.leverage[rows.index] * rows.factors
-    least = least_push / np.where(rows.flat, 1 / rows.at.resistance.max(), leverage)
+    least = least_multipliers(rows, least_push)
     low, high = y.copy(), y.copy()
     unbounded, undecided = np.zeros(y.size, bool), np.zeros(y.size, bool)
     weak, budget = signed & (y <= least), _RANGE_BUDGET

@@ -25,9 +25,12 @@ def path_name(path: Iterable[Any]) -> str:
 
 
 class Names:
-    """Names for the entries of several pytrees, laid end to end."""
+    """Names for the entries of several pytrees, laid end to end.
 
-    def __init__(self, **trees: Packing) -> None:
+    If they lie at `places` in a longer vector, its other entries have no name and are left out.
+    """
+
+    def __init__(self, places: list[slice] | None = None, **trees: Packing) -> None:
         self._leaves = []
         for name, packing in trees.items():
             tree = jax.tree.unflatten(packing.structure, range(len(packing.shapes)))
@@ -36,9 +39,18 @@ class Names:
                 for path, i in jax.tree.leaves_with_path(tree)
             ]
         self._starts = [0, *itertools.accumulate(math.prod(shape) for _, shape in self._leaves)]
+        places = [slice(0, self._starts[-1])] if places is None else places
+        self._named = np.concatenate([np.arange(place.start, place.stop) for place in places])
 
     def __call__(self, numbers: Iterable[int]) -> tuple[str, ...]:
-        return tuple(map(self._name, numbers))
+        wanted = np.fromiter(numbers, int)
+        return tuple(map(self._name, np.searchsorted(self._named, wanted[self.has(wanted)])))
+
+    def has(self, numbers: np.ndarray) -> np.ndarray:
+        """Which of these entries have a name."""
+        return np.searchsorted(self._named, numbers, "right") > np.searchsorted(
+            self._named, numbers
+        )
 
     def _name(self, number: int) -> str:
         leaf = bisect.bisect_right(self._starts, number) - 1
@@ -50,4 +62,5 @@ class Names:
 def row_names(problem: Flattened) -> Names:
     model, layout = problem.model, problem.layout
     bounds = {name: layout.x for name in ("lb", "ub") if getattr(model, name) is not None}
-    return Names(eq=layout.eq, ineq=layout.ineq, **bounds)
+    pairs = {} if layout.pairs is None else {"pairs": layout.pairs}
+    return Names(layout.rows(model), eq=layout.eq, ineq=layout.ineq, **pairs, **bounds)

@@ -52,6 +52,10 @@ class Report:
         conflict: For an infeasible problem, rows that cannot hold together.
         findings: What all this means and what to do about it, in words.
         skipped: What was not examined, and why.
+        biactive: The pairs that are 0 on both sides, each as the names of its `u` and its `v`.
+        stationarity: The strongest kind that some multiplier shows: "strong", "M", "C" or "weak".
+            It is None without pairs, and if the solve failed.
+        kinks: How many kinks `x` is on, if `nonsmooth=True` lifted any and the solve succeeded.
 
     Example:
         >>> twice = jd.QP(jnp.eye(2), [-1.0, -2.0], A=[[1.0, 1.0], [2.0, 2.0]], b=[2.0, 4.0])
@@ -78,6 +82,9 @@ class Report:
     conflict: tuple[str, ...] = ()
     findings: tuple[str, ...] = ()
     skipped: tuple[str, ...] = ()
+    biactive: tuple[tuple[str, str], ...] = ()
+    stationarity: str | None = None
+    kinks: int | None = None
 
     def __repr__(self) -> str:
         table = self._table()
@@ -106,6 +113,9 @@ class Report:
             "In conflict": listed(self.conflict),
             "Active rows": f"{len(self.active):,}{rank}" if self.active or solved else "",
             **{label: _ANSWERS[v] for label, v in verdicts.items() if solved or v is not None},
+            "Stationarity": self.stationarity or "",
+            "Biactive pairs": _grouped(self.biactive),
+            "Kinks at x": "" if self.kinks is None else f"{self.kinks:,}",
             "Weakly active": listed(self.weakly_active),
             "Dependent": _grouped(self.dependent),
             "Nearly dependent": _grouped(self.nearly_dependent),
