@@ -10,6 +10,15 @@ INACCURATE = (
 )
 
 
+def on_kinks(report: Report) -> Iterator[str]:
+    if report.kinks:
+        which = "a kink" if report.kinks == 1 else f"{report.kinks:,} kinks"
+        yield (
+            f"x is on {which} of the functions. The verdicts count the pieces that meet there as "
+            "active rows, which have no names."
+        )
+
+
 def on_rows(report: Report, least_singular_value: float) -> Iterator[str]:
     """What the gradients of the active rows mean for the multipliers."""
     if report.multipliers_diverge:

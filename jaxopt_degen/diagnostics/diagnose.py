@@ -13,7 +13,7 @@ from jaxopt_degen.problems.held import unknowns_of
 from jaxopt_degen.problems.layout import Packing
 from jaxopt_degen.problems.lcp import LCP
 from jaxopt_degen.solution import Solution
-from jaxopt_degen.status import Status
+from jaxopt_degen.status import KINK_ADVICE, Status
 
 # A solution whose error has grown by this factor, and beyond doubt, is that of another problem.
 _MISMATCH = 100.0
@@ -43,6 +43,7 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
     """
     # SciPy's optimizers take a second to import.
     from jaxopt_degen.diagnostics import examination
+    from jaxopt_degen.diagnostics.hidden import recover
     from jaxopt_degen.diagnostics.local import Probe
     from jaxopt_degen.diagnostics.pairs import on_its_branch
 
@@ -80,8 +81,14 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
     if status == Status.INVALID:
         return Report(status, differentiable=False, findings=(status.message,))
 
+    hides = status == Status.SOLVED and layout.lifting is not None
+    if (start := recover(probe, solution) if hides else probe.start) is None:
+        reason = "all conditions, as a solve from x did not find the multipliers of the kinks."
+        return Report(status, findings=(status.message,), skipped=(reason,))
+
+    kink = (f"The solve {KINK_ADVICE}",) if solution.stopped_at_kink else ()
     with np.errstate(all="ignore"):
-        at = probe.at(probe.start.x, probe.start.y)
+        at = probe.at(start.x, start.y)
         if status != Status.INFEASIBLE:
             probe, at = on_its_branch(probe, at)
         limit = max(_MISMATCH * float(solution.residual), probe.precision.clear)
@@ -96,7 +103,11 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
             return Report(
                 status,
                 differentiable=False,
-                findings=(status.message, f"NaN or infinity at this point comes from {where}."),
+                findings=(
+                    status.message,
+                    f"NaN or infinity at this point comes from {where}.",
+                    *kink,
+                ),
                 skipped=("all conditions, as they need finite derivatives.",),
             )
         if status == Status.SOLVED:
@@ -104,7 +115,8 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
         if status == Status.INFEASIBLE:
             entries = Names(None, **{"(Mx + q)": layout.x}) if isinstance(problem, LCP) else None
             return examination.examine_infeasibility(probe, at, names, entries)
-        return examination.examine_failure(status, probe, at, names)
+        report = examination.examine_failure(status, probe, at, names, unknowns)
+        return replace(report, findings=(*report.findings, *kink))
 
 
 def _check_single(problem: Problem, solution: Solution) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxopt_degen.diagnostics import advice
 from jaxopt_degen.diagnostics.conflict import find_complementarity_conflict, find_conflict
 from jaxopt_degen.diagnostics.dependence import Dependence, Rows, find_dependence, groups
+from jaxopt_degen.diagnostics.hidden import count_kinks, without_idle
 from jaxopt_degen.diagnostics.linear import Unsolved
 from jaxopt_degen.diagnostics.local import Local, Probe
 from jaxopt_degen.diagnostics.multipliers import MultiplierSet, examine_multipliers
@@ -34,7 +35,10 @@ def examine_solution(
 ) -> Report:
     """The report on a successful solve."""
     probe, refined = tightened(probe, refine(probe, given))
+    probe, refined = without_idle(probe, refined, names, unknowns)
     report, rows, dependence, multipliers = _first_order(Status.SOLVED, probe, refined, names)
+    report = replace(report, kinks=count_kinks(probe, refined))
+    report = replace(report, findings=(*advice.on_kinks(report), *report.findings))
     if report.multipliers_diverge:
         reason = "the conditions on the multipliers and the curvature, as there are no multipliers."
         return replace(report, skipped=(*report.skipped, reason))
@@ -117,7 +121,9 @@ def examine_solution(
         skipped=tuple(skipped),
     )
     moving = () if second.ray is None else moving_unknowns(second.ray, unknowns)
-    moved = np.abs((refined.at.x - given.x) / given.size).max()
+    moved = np.abs((refined.at.x - given.x) / given.size)[
+        unknowns.has(np.arange(given.x.size))
+    ].max()
     findings = (
         *report.findings,
         *([advice.INACCURATE] if moved > probe.precision.clear else []),
@@ -138,7 +144,9 @@ def _with_stationarity(report: Report, found: Stationarity, released: tuple[str,
     )
 
 
-def examine_failure(status: Status, probe: Probe, at: Local, names: Names) -> Report:
+def examine_failure(
+    status: Status, probe: Probe, at: Local, names: Names, unknowns: Names
+) -> Report:
     """The report on the last point of a solve that ran out of steps or stalled."""
     near = probe.precision.clear
     violated = np.flatnonzero(np.where(at.is_equality, np.abs(at.room), -at.room) > near)
@@ -157,7 +165,8 @@ def examine_failure(status: Status, probe: Probe, at: Local, names: Names) -> Re
             skipped=("all conditions, as the point is not feasible.",),
         )
     active = np.flatnonzero(at.is_equality | (at.room <= near))
-    report, *_ = _first_order(status, *tightened(probe, Refined(at, active, near)), names)
+    probe, refined = tightened(probe, Refined(at, active, near))
+    report, *_ = _first_order(status, *without_idle(probe, refined, names, unknowns), names)
     return replace(
         report,
         differentiable=False,

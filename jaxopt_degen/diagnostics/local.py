@@ -132,6 +132,7 @@ class Probe:
     """Evaluates one problem wherever the report needs it, with one compiled function.
 
     Attributes:
+        problem: The program that flattens it, and its data.
         leaves: All numbers that the problem holds: those it closes over, and then its data.
         start: The solution as the model sees it.
         sides: The rows of `u` and `v`, in one line for each complementary pair. They are
@@ -140,15 +141,29 @@ class Probe:
 
     def __init__(self, build: Program, data: list[Array], solution: tuple[PyTree, PyTree]) -> None:
         self.leaves, self._structure = jax.tree.flatten((build, data))
-        self._problem, model = (build, data), build.outputs.model
+        self.problem, model = (build, data), build.outputs.model
         self._dtype, self._tiny = model.x0.dtype, model.is_tiny
         self.is_affine, self.is_minimization = isinstance(model, AffineModel), model.is_minimization
         self.constraints: int = model.constraints
         self.precision = Precision(float(np.finfo(self._dtype).eps))
-        located = quickly_compiled(_locate, True)(self._problem, solution)
+        located = quickly_compiled(_locate, True)(self.problem, solution)
         self.start, self.box, self.is_equality, coupled = jax.tree.map(np.asarray, located)
         first = self.constraints - 3 * coupled.size + np.flatnonzero(coupled)
         self.sides = np.stack([first, first + coupled.size], axis=1)
+        self._stiffness = np.zeros(self.start.x.size)
+
+    def pinned(self, stiffness: np.ndarray) -> "Probe":
+        """The same problem with a curvature added to hidden unknowns that only follow the rest."""
+        probe = copy.copy(self)
+        probe._stiffness = stiffness
+        return probe
+
+    def followed(self, x: np.ndarray) -> np.ndarray:
+        """`x` with the pinned unknowns at the values that suit the others."""
+        if not self._stiffness.any():
+            return x
+        suited = quickly_compiled(_lifted, True)(self.problem, x.astype(self._dtype))
+        return np.where(self._stiffness > 0, np.asarray(suited), x)
 
     def holding(self, sides: np.ndarray) -> "Probe":
         """The same problem with just these sides as equalities."""
@@ -162,7 +177,7 @@ class Probe:
         along = irregular(x.size) if along is None else along
         x, y, along = (v.astype(self._dtype) for v in (np.clip(x, *self.box), y, along))
         at, hessian, jacobian_rate, found = quickly_compiled(_expand, self._tiny)(
-            self._problem, self.is_equality, x, y, along
+            self.problem, self.is_equality, x, y, along
         )
         jacobian_rate = _stacked(jacobian_rate)
         # A row may have no second derivative on its bound, as x^1.5 has none.
@@ -173,7 +188,7 @@ class Probe:
             _wide(at.gradient),
             _wide(at.rows),
             _stacked(at.jacobian),
-            _compressed(hessian),
+            _compressed(hessian) + sp.diags_array(self._stiffness, format="csr"),
             jacobian_rate,
             float(found.error),
             float(found.absolute),
@@ -193,7 +208,7 @@ class Probe:
             for i, leaf in enumerate(self.leaves)
         ]
         x, along = x.astype(self._dtype), along.astype(self._dtype)
-        rates = quickly_compiled(_drift, self._tiny)(self._problem, x, along, tangents)
+        rates = quickly_compiled(_drift, self._tiny)(self.problem, x, along, tangents)
         return _wide(rates.gradient), _wide(rates.rows), _stacked(rates.jacobian)
 
 
@@ -211,6 +226,12 @@ def _locate(problem: tuple[Program, list[Array]], solution: tuple[PyTree, PyTree
     point = flat.layout.point(flat.model, vector(x), dataclasses.replace(multipliers, **parts))
     coupled = flat.model.coupled if isinstance(flat.model, PairedModel) else np.zeros(0, bool)
     return point, flat.model.box, flat.model.is_equality, coupled
+
+
+def _lifted(problem: tuple[Program, list[Array]], x: Array) -> Array:
+    flat = problem[0](problem[1])
+    own, lifting = x[: flat.layout.x.size], flat.layout.lifting
+    return jnp.append(own, lifting.start(own, lifting.kinks.inputs_of(flat.model)))
 
 
 def _smooth(problem: tuple[Program, list[Array]], is_equality: Array) -> Model:

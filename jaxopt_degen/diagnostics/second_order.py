@@ -119,7 +119,7 @@ def _leads_to_a_solution(probe: Probe, at: Local, ray: np.ndarray) -> bool:
     rates = at.jacobian @ ray
     blocking = (rates > 0) & (at.room > probe.precision.clear)
     stride = min(_STRIDE, (-at.rows[blocking] / rates[blocking]).min(initial=np.inf) / 2)
-    start = probe.at(at.x + stride * ray, at.y)
+    start = probe.at(probe.followed(at.x + stride * ray), at.y)
     if not start.is_finite:
         return False
     end = refine(probe, start).at

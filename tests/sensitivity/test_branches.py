@@ -71,3 +71,26 @@ def test_contacts_that_are_about_to_open_or_close_agree_with_differences():
     pairs = zip(params, directions, strict=True)
     expected = [(forces(p + 1e-3 * d) - forces(p)) / 1e-3 for p, d in pairs]
     close(slopes(pressed, params, directions), np.array(expected), 1e-7)
+
+
+def test_a_median_follows_the_right_one_of_two_tied_points():
+    def median(data):
+        def ball(x):
+            return jnp.abs(x - 4) - 50
+
+        return jd.NLP(lambda x: jnp.abs(x - data).sum(), 0.3, ineq=ball, nonsmooth=True)
+
+    directions = np.random.default_rng(0).normal(size=(6, 5))
+    params = np.tile([0.0, 4.0, 4.0, 7.0, 9.0], (6, 1))
+    close(slopes(median, params, directions), directions[:, 1:3].max(axis=1), 1e-7)
+
+
+def test_a_kink_in_an_equality_is_crossed_both_ways():
+    def folded(p):
+        def rows(x):
+            return jnp.array([x[0] - p, x[1] - jnp.abs(x[0]) - 3 * jax.nn.relu(x[0])])
+
+        return jd.NLP(lambda x: (x[2] - x[1]) ** 2, jnp.ones(3), eq=rows, nonsmooth=True)
+
+    found = slopes(folded, np.array([0.0, 0.0, -1.0]), np.array([1.0, -1.0, 1.0]))
+    close(found, np.array([[1, 4, 4], [-1, 1, 1], [1, -1, -1]]), 1e-7)
