@@ -65,6 +65,8 @@ def without_idle(
     `x`, and that the unknown is not unique is no matter.
     """
     at, active = refined.at, refined.active
+    # The data may also have switched a hidden row off, which leaves it 0 everywhere.
+    active = active[names.has(active) | (at.slopes + at.curvatures > 0)[active]]
     flat = np.abs(at.hessian.diagonal()) <= refined.least_push * at.resistance / at.size
     free = ~unknowns.has(np.arange(at.x.size)) & (at.gradient == 0) & flat
     idle = np.zeros_like(free)
@@ -77,7 +79,7 @@ def without_idle(
             break
         free, idle, active = free & ~found, idle | found, active[abs(rows) @ found == 0]
     if not idle.any():
-        return probe, refined
+        return probe, replace(refined, active=active)
     probe = probe.pinned(np.where(idle, at.resistance / at.size, 0.0))
     return probe, replace(refined, at=probe.at(at.x, at.y), active=active)
 

@@ -67,3 +67,13 @@ def test_a_valley_that_is_not_convex_is_strongly_stationary():
     report = report_on(jd.NLP(valley, jnp.array([0.5, 2.0]), nonsmooth=True))
     assert (report.kinks, report.stationarity, report.biactive) == (1, "strong", ())
     assert report.unique and report.differentiable
+
+
+def test_the_tip_of_a_norm_is_a_regular_solution():
+    sites, weights = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]), jnp.array([3.0, 1.0, 1.0])
+
+    def distances(x):
+        return weights @ jnp.linalg.norm(x - sites, axis=1)
+
+    report = report_on(jd.NLP(distances, jnp.ones(2), nonsmooth=True))
+    assert report.kinks == 1 and report.licq and report.unique and report.differentiable
