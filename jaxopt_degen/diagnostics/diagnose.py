@@ -88,7 +88,7 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
 
     kink = (f"The solve {KINK_ADVICE}",) if solution.stopped_at_kink else ()
     with np.errstate(all="ignore"):
-        at = probe.at(start.x, start.y)
+        at = probe.at(np.asarray(start.x), np.asarray(start.y))
         if status != Status.INFEASIBLE:
             probe, at = on_its_branch(probe, at)
         limit = max(_MISMATCH * float(solution.residual), probe.precision.clear)

@@ -73,7 +73,7 @@ def test_the_tip_of_a_norm_is_a_regular_solution():
     sites, weights = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]), jnp.array([3.0, 1.0, 1.0])
 
     def distances(x):
-        return weights @ jnp.linalg.norm(x - sites, axis=1)
+        return weights @ jnp.linalg.norm(x[None] - sites, axis=1)
 
     report = report_on(jd.NLP(distances, jnp.ones(2), nonsmooth=True))
     assert report.kinks == 1 and report.licq and report.unique and report.differentiable
