@@ -12,7 +12,11 @@ from jax import Array
 # A norm this small at the start is a rounded 0.
 _ROUNDED_ZERO = 1e-12
 
-# The factors of a norm have a saddle at 0. A warm start keeps this share of the cold one's scale.
+# The factors of a norm have a saddle at 0, so a start there moves one of them this far. That sets
+# its size: too small costs iterations, and too large lets the saddle pass for a solution.
+_AT_THE_TIP = 1e-2
+
+# A warm start keeps that factor at least this share of the cold start's.
 _LEAST_SCALE = 0.1
 
 
@@ -83,11 +87,12 @@ def norm(components: Array, hidden: Unknowns, monotone: bool | Array) -> tuple[A
     return (first + second) / 2, _rows(eq, eq=eq)
 
 
-def norm_start(components: Array, cold: Array | None) -> Unknowns:
+def norm_start(components: Array, monotone: bool | Array, cold: Array | None) -> Unknowns:
     """Factors away from their saddle. For a warm start, `cold` is the `a` of the cold one."""
     length = jnp.linalg.norm(components, axis=0)
     if cold is None:
-        a = jnp.where(length > _ROUNDED_ZERO, jnp.sqrt(length), 1.0)
+        # Where a larger norm may be better, the saddle is one of the violation too, so go further.
+        a = jnp.where(length > _ROUNDED_ZERO, jnp.sqrt(length), jnp.where(monotone, _AT_THE_TIP, 1))
     else:
         a = jnp.maximum(jnp.sqrt(length), _LEAST_SCALE * cold)
     return Unknowns(a, components / a[None])

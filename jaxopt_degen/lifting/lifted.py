@@ -171,10 +171,14 @@ class Lifting:
     def _start(
         self, x: Array, inputs: list[Array], cold: Array | None = None
     ) -> list[forms.Unknowns]:
+        monotone = self._are_monotone(x, inputs)
+
         def start(kink: Node, pieces: Array, cold: forms.Unknowns | None) -> forms.Unknowns:
             if kink.op == "norm":
-                return forms.norm_start(pieces.astype(x.dtype), cold.scalar if cold else None)
-            return forms.maximum_start(pieces.astype(x.dtype), self.monotone[kink] == ALWAYS)
+                return forms.norm_start(
+                    pieces.astype(x.dtype), monotone[kink], cold.scalar if cold else None
+                )
+            return forms.maximum_start(pieces.astype(x.dtype), monotone[kink] is True)
 
         return self.kinks.collected(
             x, inputs, start, None if cold is None else self._split(cold)[1]

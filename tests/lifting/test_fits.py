@@ -119,17 +119,29 @@ def test_a_fit_has_the_least_value_and_its_gradient_in_both_precisions(fit):
     close(coarse, gradient, 1e-2)
 
 
-def test_a_norm_leaves_its_tip_from_a_cold_or_a_warm_start_there():
-    def shrunk(penalty, start):
-        problem = kinked(lambda x: jnp.sum((x - jnp.array([3, 4])) ** 2) / 2 + penalty * norm(x), 2)
-        return jd.solve(problem, warm_start=start)
+def test_norms_leave_their_tips_just_where_they_should_from_a_cold_or_a_warm_start_there():
+    random = np.random.default_rng(0)
+    scales = np.geomspace(1e-6, 1e6, 100)
+    targets = random.normal(size=(100, 4, 3)) * scales[:, None, None]
+    penalties = scales * random.uniform(-0.5, 3, 100)
+    shrunk = np.maximum(1 - penalties[:, None] / np.linalg.norm(targets, axis=2), 0)
 
-    solve = jax.jit(shrunk)
-    start = np.zeros(2), jd.Multipliers()
-    for penalty in (6.0, 4.9, -1.0):
-        solution = solve(penalty, start)
-        assert solution.success
-        close(solution.x, np.array([3, 4]) * max(1 - penalty / 5, 0))
+    def make_problem(p):
+        return kinked(lambda x: jnp.sum((x - p[0]) ** 2) / 2 + p[1] * norm(x, axis=1).sum(), (4, 3))
+
+    for start in (None, (0 * targets, jd.Multipliers())):
+        batch = jd.sweep(make_problem, (targets, penalties), warm_start=start)
+        assert batch.success.all()
+        close((batch.x - targets * shrunk[..., None]) / scales[:, None, None], 0, 1e-6)
+
+
+def test_a_start_at_the_centre_of_a_forbidden_ball_finds_the_nearest_point_outside():
+    def make_problem(p):
+        return kinked(lambda x: jnp.sum((x - p) ** 2), 3, ineq=lambda x: 1 - norm(x))
+
+    targets = np.random.default_rng(0).normal(size=(20, 3)) / 2
+    batch = jd.sweep(make_problem, targets)
+    close(batch.x, targets / np.minimum(np.linalg.norm(targets, axis=1, keepdims=True), 1))
 
 
 def test_the_sign_of_a_weight_decides_in_each_lane_whether_a_bound_will_do():
@@ -217,3 +229,9 @@ def test_a_solve_that_stops_far_from_every_kink_does_not():
 def test_a_smooth_problem_is_not_searched_for_a_kink():
     solution = jd.solve(jd.NLP(lambda x: jax.nn.logsumexp(x) + x @ x, np.ones(2)), max_iter=0)
     assert solution.stopped_at_kink is None and "nonsmooth" not in solution.message
+
+
+def test_the_option_is_a_boolean_and_no_part_of_the_data():
+    assert jax.tree.leaves(jd.NLP(jnp.abs, 2.0, nonsmooth=True)) == [2.0]
+    with pytest.raises(TypeError, match="True or False"):
+        jd.NLP(jnp.abs, 2.0, nonsmooth="auto")
