@@ -5,7 +5,8 @@ nosbench  every second of those with at most 100 unknowns
 sweep     a bilevel problem with 1,000 targets, on one core
 
 Solved is a success with the rows and min(u, v) within 1e-6. Best is that with the best known
-objective to 1e-3. False is a success that is further off, or INFEASIBLE or UNBOUNDED.
+objective to 1e-3. False is a success that is further off, or INFEASIBLE or UNBOUNDED. Problems that
+are published as infeasible are left out.
 """
 
 import functools
@@ -82,6 +83,7 @@ def collection(parser, options):
         name
         for name, row in rows.items()
         if least <= int(row["n"]) <= most and row.get("two_sided_pairs", "0") == "0"
+        if row.get("published") != "(I)"
     ]
     names = select(parser, options.only, names[:: 2 if options.part == "nosbench" else 1])
     solvers, runs = ("jd", *options.peers), {}

@@ -99,7 +99,8 @@ def project(
         return NLP(distance, target, args=args, eq=eq, ineq=ineq, lb=lb, ub=ub, sparsity=sparsity)
 
     def present(multipliers: Multipliers) -> Multipliers:
-        parts = zip((eq, ineq, lb, ub), vars(multipliers).values(), strict=True)
+        own = multipliers.eq, multipliers.ineq, multipliers.lower, multipliers.upper
+        parts = zip((eq, ineq, lb, ub), own, strict=True)
         return Multipliers(*(None if given is None else part for given, part in parts))
 
     def init(params: PyTree) -> ProjectionState:

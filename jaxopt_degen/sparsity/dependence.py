@@ -26,8 +26,8 @@ class Opaque:
 class Fixed:
     """An array that never varies. Most are never looked at, so it is computed on demand."""
 
-    def __init__(self, compute: Callable[[], Any]) -> None:
-        self._compute = compute
+    def __init__(self, compute: Callable[[], Any], operands: Sequence[Fixed] = ()) -> None:
+        self._compute, self._waiting = compute, list(operands)
 
     @classmethod
     def of(cls, array: Any) -> Fixed:
@@ -35,6 +35,13 @@ class Fixed:
 
     @functools.cached_property
     def array(self) -> np.ndarray:
+        # Operands first and without recursion, since Python's `sum` makes a long chain.
+        path = [self]
+        while self._waiting or len(path) > 1:
+            if path[-1]._waiting:
+                path.append(path[-1]._waiting.pop())
+            else:
+                _ = path.pop().array
         return np.asarray(self._compute())
 
 

@@ -70,10 +70,7 @@ def detect(
         *(Opaque() for _ in jax.tree.leaves(opaque)),
         start,
     ]
-    try:
-        (result,) = _Interpreter().run(closed, inputs)
-    except RecursionError:
-        raise Undetected("a constant is computed in too many steps") from None
+    (result,) = _Interpreter().run(closed, inputs)
     if isinstance(result, Moving):
         return Pattern.of(result.rows())
     return Pattern((closed.out_avals[0].size, direction.size), [], [])
@@ -135,7 +132,7 @@ class _Interpreter:
         for k in range(length)[:: -1 if params["reverse"] else 1]:
             slices = [_slice(value, k) for value in values[a + carried :]]
             results = self.run(body, values[:a] + carry + slices)
-            # A counter is computed at once, or it would end as a chain as long as the loop.
+            # A counter is computed at once, so that no turn keeps the ones before it.
             carry = [Fixed.of(v.array) if isinstance(v, Fixed) else v for v in results[:carried]]
             turns[k] = results[carried:]
         stacked = enumerate(shapes[carried:])
@@ -156,7 +153,7 @@ def _without_direction(equation: Any, values: list[Value]) -> list[Value]:
         moved = rearrange(name, equation.params, arrays)
         return moved or _in_numpy(equation, arrays) or bind(equation, *arrays)
 
-    return [Fixed(lambda k=k: compute()[k]) for k in range(len(results))]  # type: ignore[misc]
+    return [Fixed(lambda k=k: compute()[k], fixed) for k in range(len(results))]  # type: ignore[misc]
 
 
 def _in_numpy(equation: Any, arrays: list[np.ndarray]) -> list[np.ndarray] | None:
@@ -188,13 +185,13 @@ def _has_subnormals(array: np.ndarray) -> bool:
 def _slice(value: Value, k: int) -> Value:
     if isinstance(value, Moving):
         return value.relabelled(value.labels[k])
-    return Fixed(lambda: value.array[k]) if isinstance(value, Fixed) else value
+    return Fixed(lambda: value.array[k], [value]) if isinstance(value, Fixed) else value
 
 
 def _stack(values: list[Value], shape: tuple[int, ...]) -> Value:
     fixed = [value for value in values if isinstance(value, Fixed)]
     if values and len(fixed) == len(values):
-        return Fixed(lambda: np.stack([value.array for value in fixed]))
+        return Fixed(lambda: np.stack([value.array for value in fixed]), fixed)
     if not any(isinstance(value, Moving) for value in values):
         return Opaque()
     sets, labels = in_common(values, [shape] * len(values))

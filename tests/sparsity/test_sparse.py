@@ -194,3 +194,13 @@ def test_mixed_and_traced_matrices():
     huge = BCOO.from_scipy_sparse(sp.eye_array(50_000))
     with pytest.raises(MemoryError, match=r"indices are traced.*close over"):
         jax.jit(lambda M: jd.solve(jd.LCP(M, np.ones(50_000))))(huge)
+
+
+def test_a_constant_at_the_end_of_a_long_chain_still_gives_a_pattern():
+    def objective(x):
+        weights = jnp.arange(200.0)
+        for _ in range(600):
+            weights = weights + 1
+        return jnp.sum(weights * x**2) + jnp.sum(jnp.diff(x) ** 2)
+
+    assert jd.backend(jd.NLP(objective, np.ones(200))).sparse

@@ -36,7 +36,8 @@ def first_trail(job: Job, warm_start: PyTree) -> Trail:
     forms = {"eq": layout.eq, "ineq": layout.ineq, "lower": layout.x, "upper": layout.x}
     fields = {
         name: formed(form, getattr(multipliers, name), f"multipliers.{name}")
-        for name, form in forms.items()
+        for name, form in (forms | {"pairs": layout.pairs}).items()
+        if form is not None
     }
     start = formed(layout.x, x, "x"), Multipliers(**fields)
     return Trail(start, jnp.bool_(warm_start is not None))

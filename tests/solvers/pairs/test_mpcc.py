@@ -73,6 +73,14 @@ def test_a_warm_start_keeps_its_branch_and_takes_few_steps():
     close(moved.x, start[0] + 0.01 * (start[0] > 0))
 
 
+def test_a_path_changes_its_branch_where_a_pair_crosses_over():
+    given = np.linspace(targets(1)[0], -targets(1)[0], 8)
+    given[:, 1] = -given[:, 0]
+    found = jd.sweep(nearest, given, path=True)
+    assert found.success.all()
+    close(found.x, projection(given))
+
+
 def test_the_derivative_is_that_of_the_branch():
     given = targets(8)
     slopes = jax.vmap(jax.grad(lambda target: jd.solve(nearest(target)).x.sum()))(given)
