@@ -69,7 +69,9 @@ class Dependence:
     Attributes:
         null: Sparse columns that combine rows to 0, each with as few rows as it can have.
         near: Columns that combine rows to nearly 0.
-        vanishing: Orthonormal columns whose combinations are small here and 0 at the solution.
+        vanishing: Orthonormal columns whose combinations are at most small here, and 0 at the
+            solution.
+        exact: How many of these are 0 here too, as far as can be told.
         least: The least singular value among those of `near`.
         noise: The size of what `null` leaves of the rows.
         complete: Whether `null` spans all dependences.
@@ -78,6 +80,7 @@ class Dependence:
     null: Any
     near: Any
     vanishing: np.ndarray
+    exact: int
     least: float
     noise: float
     complete: bool = True
@@ -92,7 +95,7 @@ def find_dependence(rows: Rows) -> Dependence:
     if count <= (_MOST_DENSE_ROWS if dense else _MOST_SPARSE_ROWS):
         return _classify(rows, *_all_singular(matrix.toarray()))
     found = _classify(rows, *_least_singular(matrix, precision.zero))
-    if found.null.shape[1] == found.vanishing.shape[1] < _VECTORS:
+    if not found.exact and found.null.shape[1] < _VECTORS:
         return found
     eliminated = eliminate(matrix, precision)
     if eliminated is not None:
@@ -164,7 +167,8 @@ def _classify(rows: Rows, vectors: np.ndarray, values: np.ndarray) -> Dependence
     return Dependence(
         null=_echelon(vectors[:, null], blur),
         near=_echelon(vectors[:, near], _NEAR_SHARE),
-        vanishing=vectors[:, vanishing],
+        vanishing=vectors[:, null],
+        exact=int(exact.sum()),
         least=float(values[near].min(initial=1.0)),
         noise=float(noise),
     )
