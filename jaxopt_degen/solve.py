@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_degen.lifting.lifted import Lifting
 from jaxopt_degen.problems.base import Flattened, Problem, flattening
 from jaxopt_degen.problems.held import whole
 from jaxopt_degen.runtime.batching.pool import PADDING, in_any_lane, pooled
@@ -20,6 +21,7 @@ from jaxopt_degen.settings import AnyLoop, Settings, WarmStart, as_pair, check_s
 from jaxopt_degen.solution import Certificate, Solution, describe
 from jaxopt_degen.solvers.base import Solver
 from jaxopt_degen.solvers.run import Outcome, Task
+from jaxopt_degen.solvers.saddles import off_saddles
 from jaxopt_degen.status import SolveError, Status
 from jaxopt_degen.trees import PyTree, select
 
@@ -94,20 +96,22 @@ def solve_flattened(problem: Flattened, warm_start: PyTree, settings: Settings) 
         model, start, jnp.asarray(settings.tol, model.x0.dtype), jnp.int32(settings.max_iter)
     )
     smoothing = jax.tree.map(lambda number: jnp.asarray(number, task.tol.dtype), settings.smoothing)
-    return differentiable(functools.partial(_run, loop), task, smoothing)
+    return differentiable(functools.partial(_run, loop, layout.lifting), task, smoothing)
 
 
-def _run(loop: AnyLoop, task: Task) -> Outcome:
+def _run(loop: AnyLoop, lifting: Lifting | None, task: Task) -> Outcome:
     """The outcome of the loop's solver, or where that fails, of the one that it falls back on."""
     # Printing from a pool would show lanes in the order they are scheduled, and spare lanes too.
     outcome = loop(task) if loop.verbose else pooled(loop, task)
+    if lifting is not None and lifting.has_norms:
+        outcome = off_saddles(lifting, task, outcome)
     if (fallback := loop.solver._fallback) is None:
         return outcome
     failed = (outcome.status != Status.SOLVED) & (task.max_iter != PADDING)
 
     def again() -> Outcome:
         rest = replace(task, max_iter=jnp.where(failed, task.max_iter, PADDING))
-        return select(failed, _run(replace(loop, solver=fallback), rest), outcome)
+        return select(failed, _run(replace(loop, solver=fallback), None, rest), outcome)
 
     return lax.cond(in_any_lane(failed), again, lambda: outcome)
 

@@ -95,4 +95,6 @@ def norm_start(components: Array, monotone: bool | Array, cold: Array | None) ->
         a = jnp.where(length > _ROUNDED_ZERO, jnp.sqrt(length), jnp.where(monotone, _AT_THE_TIP, 1))
     else:
         a = jnp.maximum(jnp.sqrt(length), _LEAST_SCALE * cold)
-    return Unknowns(a, components / a[None])
+    # An entry of 0 would get the size of `z` over `a`, and so large a size hides any violation.
+    at_zero = (jnp.abs(components) <= _ROUNDED_ZERO) & (cold is None)
+    return Unknowns(a, jnp.where(at_zero, jnp.minimum(a, _AT_THE_TIP)[None], components / a[None]))

@@ -143,6 +143,10 @@ class Lifting:
         """The number of hidden pairs."""
         return sum(rows.u.size for rows in self._forms[1])
 
+    @property
+    def has_norms(self) -> bool:
+        return any(kink.op == "norm" for kink in self.kinks.nodes)
+
     def program(self, original: Program) -> Program:
         """The lifted program. Its last constants are those of the original."""
         own = _traced(self)
@@ -155,7 +159,7 @@ class Lifting:
 
     def coupled(self, x: Array, inputs: list[Array]) -> Array:
         """Which hidden pairs have to be complementary, for these data."""
-        blocks = zip(self._are_monotone(x, inputs).values(), self._forms[1], strict=True)
+        blocks = zip(self.are_monotone(x, inputs).values(), self._forms[1], strict=True)
         return ~jnp.concatenate([jnp.full(rows.u.size, flag) for flag, rows in blocks])
 
     def objective(self, x: Array, inputs: list[Array]) -> Array:
@@ -163,7 +167,7 @@ class Lifting:
         place = self.kinks.place
         return Program(inputs[:place], self.kinks.code).part(slice(1), x, inputs[place:])[0]
 
-    def _are_monotone(self, x: Array, inputs: list[Array]) -> dict[Node, bool | Array]:
+    def are_monotone(self, x: Array, inputs: list[Array]) -> dict[Node, bool | Array]:
         data = list(dict.fromkeys(a for each in self.monotone.values() for a in claimed(each)))
         values = dict(zip(data, evaluate(data, self.kinks.known(x, inputs))[0], strict=True))
         return {kink: c == ALWAYS or holds(c, values) for kink, c in self.monotone.items()}
@@ -171,7 +175,7 @@ class Lifting:
     def _start(
         self, x: Array, inputs: list[Array], cold: Array | None = None
     ) -> list[forms.Unknowns]:
-        monotone = self._are_monotone(x, inputs)
+        monotone = self.are_monotone(x, inputs)
 
         def start(kink: Node, pieces: Array, cold: forms.Unknowns | None) -> forms.Unknowns:
             if kink.op == "norm":
@@ -180,14 +184,12 @@ class Lifting:
                 )
             return forms.maximum_start(pieces.astype(x.dtype), monotone[kink] is True)
 
-        return self.kinks.collected(
-            x, inputs, start, None if cold is None else self._split(cold)[1]
-        )
+        return self.kinks.collected(x, inputs, start, None if cold is None else self.split(cold)[1])
 
     def _evaluate(
         self, x: Array, hidden: list[forms.Unknowns], inputs: list[Array]
     ) -> tuple[list[Array], list[forms.Rows]]:
-        monotone = self._are_monotone(x, inputs)
+        monotone = self.are_monotone(x, inputs)
 
         def lifted(kink: Node, operands: list[Array], own: forms.Unknowns) -> tuple[Array, Any]:
             form = forms.norm if kink.op == "norm" else forms.maximum
@@ -198,7 +200,7 @@ class Lifting:
         results, rows = evaluate(self.kinks.results, self.kinks.known(x, inputs), given, lifted)
         return results, list(rows.values())
 
-    def _split(self, flat: Array) -> tuple[Array, list[forms.Unknowns]]:
+    def split(self, flat: Array) -> tuple[Array, list[forms.Unknowns]]:
         shapes, structure = jax.tree.flatten(self._forms[0])
         sizes = [self._shapes[0].size, *(shape.size for shape in shapes)]
         x, *blocks = jnp.split(flat, np.cumsum(sizes)[:-1])
@@ -206,7 +208,7 @@ class Lifting:
         return x, jax.tree.unflatten(structure, leaves)
 
     def _lifted(self, constants: list[Array], flat: Array, data: list[Array]) -> PyTree:
-        results, rows = self._evaluate(*self._split(flat), constants + data)
+        results, rows = self._evaluate(*self.split(flat), constants + data)
         structure = jax.tree.structure(self.kinks.code.outputs)
         value, eq, ineq, pairs = jax.tree.unflatten(structure, results)
         hidden = forms.Rows(*(_joined(blocks, flat.dtype) for blocks in zip(*rows, strict=True)))

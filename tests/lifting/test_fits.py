@@ -235,3 +235,22 @@ def test_the_option_is_a_boolean_and_no_part_of_the_data():
     assert jax.tree.leaves(jd.NLP(jnp.abs, 2.0, nonsmooth=True)) == [2.0]
     with pytest.raises(TypeError, match="True or False"):
         jd.NLP(jnp.abs, 2.0, nonsmooth="auto")
+
+
+def test_norms_that_start_at_their_tips_give_no_false_success_at_any_scale():
+    def shrinking(data):
+        def objective(x):
+            return jnp.sum((x - data["target"]) ** 2) / 2 + data["weight"] * norm(x, axis=1).sum()
+
+        return kinked(objective, (4, 3))
+
+    rng = np.random.default_rng(0)
+    scale = 10 ** rng.uniform(-7, 9, (200, 1, 1))
+    target, weight = scale * rng.normal(size=(200, 4, 3)), scale * rng.uniform(0.5, 3, (200, 1, 1))
+    exact = target * np.maximum(0, 1 - weight / np.linalg.norm(target, axis=2, keepdims=True))
+    with jax.enable_x64(False):
+        data = {"target": target, "weight": weight.ravel()}
+        at_tips = jd.sweep(shrinking, data | {"weight": 3 * weight.ravel()})
+        found = jd.sweep(shrinking, data, warm_start=at_tips)
+    assert found.success.sum() >= 190
+    close(((found.x - exact) / scale)[np.asarray(found.success)], 0, 1e-2)
