@@ -161,7 +161,7 @@ class Search:
 
     def _after_relaxation(self, task: Task, ended: Outcome, sides: Sides) -> tuple[Array, Search]:
         """Try the branch if it shows or nothing else is left, and otherwise tighten."""
-        solved = ended.status == Status.SOLVED
+        solved = (ended.status == Status.SOLVED) | (ended.error <= _ROUGH)
         # Room that no product uses is taken away at once.
         used = max_abs(jnp.prod(sides.values, axis=0) / self.stage.room)
         share = _TIGHTER * jnp.clip(used, required(task.tol), 1.0)
