@@ -98,6 +98,17 @@ class Sides:
         u, v = self.values / self.sizes
         return jnp.stack([u <= v, ~(u <= v)]) & self.model.coupled[None]
 
+    def vanishing(self, stage: Stage) -> Array:
+        """`smaller`, but where a product fills its room, the side that this stage cut the more.
+
+        That is Tapia's indicator, which does not rest on a guess of the sizes.
+        """
+        y = self.model.of_pairs(stage.start.y)
+        before = -self.model.of_pairs(self.model.values(stage.start.x)[1])[:2]
+        fills = jnp.minimum(*(jnp.prod(each, axis=0) for each in (self.values, before)))
+        known = (fills > stage.room / 2) & ~jnp.isnan(y[2])
+        return replace(self, sizes=jnp.where(known[None], before, self.sizes)).smaller
+
     @property
     def worth(self) -> Array:
         """The most that the objective changes with the size of any side."""

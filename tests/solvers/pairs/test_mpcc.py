@@ -144,6 +144,31 @@ def test_each_problem_of_a_batch_gets_its_own_verdict():
     close(found.x[::5], [[0, 0.5]] * 2, 1e-6)
 
 
+def test_a_block_that_is_pushed_against_friction_obeys_coulombs_law():
+    steps, dt, limit = 15, 0.1, 2.0
+
+    def make_problem(ends):
+        def motion(z):
+            q, v = jnp.append(0.0, z["q"]), jnp.append(ends[0], z["v"])
+            force = z["push"] + z["ahead"] - z["back"]
+            return jnp.diff(q) - dt * z["v"], jnp.diff(v) - dt * force
+
+        def friction(z):
+            room = limit - z["ahead"] - z["back"]
+            return (z["ahead"], z["back"], z["s"]), (z["s"] + z["v"], z["s"] - z["v"], room)
+
+        def cost(z):
+            return dt * z["push"] @ z["push"] + 100 * (z["q"][-1] - ends[1]) ** 2
+
+        x0 = dict.fromkeys(("q", "v", "push", "ahead", "back", "s"), np.zeros(steps))
+        return jd.MPCC(cost, x0, eq=motion, pairs=friction)
+
+    found = jd.sweep(make_problem, np.random.default_rng(0).uniform(-1.5, 1.5, (16, 2)))
+    assert found.success.all() and found.iterations.max() < 300
+    v, force = np.asarray(found.x["v"]), np.asarray(found.x["ahead"] - found.x["back"])
+    close(force, np.clip(force - v, -limit, limit), 1e-6)
+
+
 def test_a_long_chain_of_contacts_is_sparse_and_its_history_runs_through_the_stages():
     n = 200
     floor = 0.02 * np.sin(np.linspace(0, 9, n)) - 0.06
