@@ -6,6 +6,7 @@ from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+from benchmarks.harness import journal
 from benchmarks.harness.runtime import SPAWN, configure_jax
 
 # Enough to spread the cost of importing JAX, few enough that compiled code does not pile up.
@@ -37,7 +38,9 @@ def run_isolated(function, tasks, report, *, time_limit, jobs=1):
         while pending:
             for result in _results(function, list(pending), time_limit):
                 with lock:
-                    report(pending.popleft(), result)
+                    task = pending.popleft()
+                    journal.keep("record", task=journal.names(task), result=result)
+                    report(task, result)
 
     groups = [tasks[i : i + TASKS_PER_PROCESS] for i in range(0, len(tasks), TASKS_PER_PROCESS)]
     with ThreadPoolExecutor(jobs) as pool:

@@ -3,14 +3,26 @@
 import math
 import statistics
 
+from benchmarks.harness import journal
+
 
 def print_table(header, rows):
-    """Print a table and a blank line."""
-    print("| " + " | ".join(header) + " |")
-    print("|" + "---|" * len(header))
+    """Print a table and a blank line. If `rows` is lazy, each appears as it comes."""
+    print(markdown(header, []))
+    kept = []
     for row in rows:
-        print("| " + " | ".join(map(show, row)) + " |", flush=True)
+        kept.append(list(row))
+        print(_line(kept[-1]), flush=True)
     print(flush=True)
+    journal.keep("table", header=list(header), rows=kept)
+
+
+def markdown(header, rows):
+    return "\n".join([_line(header), "|" + "---|" * len(header), *map(_line, rows)])
+
+
+def _line(cells):
+    return "| " + " | ".join(map(show, cells)) + " |"
 
 
 def show(value):

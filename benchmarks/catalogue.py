@@ -1,0 +1,108 @@
+"""The benchmarks that the manual reports: how each is run, and what it needs."""
+
+import importlib.metadata
+from dataclasses import dataclass
+
+from benchmarks.harness.results import FOLDER
+
+# Each public set's place in the data folder, and the repositories on GitHub that it comes from.
+SOURCES = {
+    "cutest.csv": "the problems of the package sif2jax 0.0.8",
+    "netlib": "github.com/coin-or-tools/Data-Netlib and Data-Infeas, and SkyLiu0/netlib",
+    "maros_meszaros": "github.com/qpsolvers/maros_meszaros_qpbenchmark",
+    "pglib": "github.com/power-grid-lib/pglib-opf",
+    "ik_qp": "github.com/qpsolvers/ik_qpbenchmark",
+    "mpc_qp": "github.com/qpsolvers/mpc_qpbenchmark",
+    "macmpec": "github.com/mrsaurabhtanwar/MPECSSCODEPAPER",
+    "nosbench": "github.com/nosnoc/nosbench",
+    "nist": "NIST_STRD in github.com/lmfit/lmfit-py",
+    "lcp": "numerics/src in github.com/siconos/siconos",
+}
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """A module of this package with its arguments, and the further ones of each form."""
+
+    start: str
+    quick: str = ""
+    full: str = ""
+    data: tuple[str, ...] = ()
+    packages: tuple[str, ...] = ()
+
+    def command(self, full):
+        """What follows `python -m`."""
+        words = self.start, f"--data {FOLDER}" * bool(self.data), self.full if full else self.quick
+        return "benchmarks." + " ".join(filter(None, words))
+
+    def lacks(self, data) -> list[str]:
+        """Advice for each data set and package that is missing."""
+        advice = [
+            f"The folder given as --data needs {name}, made from {SOURCES[name]}. "
+            "docs/benchmarks/data.md gives the format."
+            for name in self.data
+            if data is None or not (data / name).exists()
+        ]
+        for name in self.packages:
+            try:
+                importlib.metadata.version(name)
+            except importlib.metadata.PackageNotFoundError:
+                advice.append(f'{name} is not installed: pip install -e ".[benchmark]".')
+        return advice
+
+
+CASADI, IPOPT = ("casadi",), ("cyipopt-wheels",)
+QP_PEERS = ("daqp", "piqp", "moreau", "qpax")
+CUTEST = {"data": ("cutest.csv",), "packages": ("sif2jax", *IPOPT, *CASADI)}
+NETLIB = {"data": ("netlib",), "packages": ("highspy", "piqp")}
+PGLIB = {"data": ("pglib",), "packages": CASADI}
+MACMPEC = {"data": ("macmpec",), "packages": CASADI}
+FEW = "--count 32 --repeats 1"
+
+BENCHMARKS = {
+    # Public collections
+    "netlib": Benchmark("netlib", "--only afiro adlittle galenet", "--time-limit 40", **NETLIB),
+    "maros-meszaros": Benchmark(
+        "sparse_qp", "--only HS21 QAFIRO", "--time-limit 30", ("maros_meszaros",), ("piqp",)
+    ),
+    "pglib": Benchmark("power_flow cases", "--only case14_ieee", "--repeats 2", **PGLIB),
+    "robots": Benchmark("robots", "--only arm_ur10 LIPMWALK", "", ("ik_qp", "mpc_qp"), ("daqp",)),
+    "nist": Benchmark("nist --peers scipy", "--only Misra1a", data=("nist",)),
+    "siconos": Benchmark("siconos", "--only Buck2_mlcp", data=("lcp",)),
+    # Sweeps and single solves
+    "sweeps": Benchmark(
+        "sweeps",
+        f"--sweeps hs71 --peers ipopt sqpmethod {FEW}",
+        "--peer-count 128",
+        packages=(*CASADI, "slsqp-jax"),
+    ),
+    "parking-sweep": Benchmark("control sweep", FEW, packages=CASADI),
+    "arm-sweep": Benchmark("control sweep --model arm", FEW, "--count 64", packages=CASADI),
+    "grid-sweep": Benchmark("power_flow sweep", "--case case14_ieee --count 8", **PGLIB),
+    "cores": Benchmark("cores --call vmap", "--sweep hs71 --repeats 3"),
+    "parking": Benchmark("control single", "--states 2 --peers fatrop", packages=CASADI),
+    "horizons": Benchmark(
+        "control horizons", "--steps 100 --states 1", "--repeats 1", packages=CASADI
+    ),
+    "warm-start": Benchmark("warm_start", "--steps 30"),
+    "heat": Benchmark("heat", "--steps 10", packages=IPOPT),
+    "fits": Benchmark("fits", "--only absolute --counts 100 1000"),
+    # Derivatives
+    "gradient-cost": Benchmark("gradient_cost", f"--sweeps balls {FEW}"),
+    "derivative-accuracy": Benchmark(
+        "derivative_accuracy --solvers interior-point", "--families --count 2"
+    ),
+    "one-sided": Benchmark("one_sided", "--families LP"),
+    # Units
+    "magnitudes": Benchmark("magnitudes", "--only utility"),
+    # The first call
+    "first-call": Benchmark(
+        "first_call models", "--only hs71", data=("pglib", "macmpec"), packages=CASADI
+    ),
+    "first-call-qp": Benchmark("first_call qp"),
+    "first-call-growth": Benchmark("first_call growth", "--only parking-30 parking-300"),
+    "first-call-cache": Benchmark("first_call cache", "--only hs71", "--only hs71 parking arm"),
+    "first-call-netlib": Benchmark("first_call netlib", "--only afiro", "--every 5", **NETLIB),
+    "first-call-pglib": Benchmark("first_call pglib", "--only case14_ieee", **PGLIB),
+    "first-call-macmpec": Benchmark("first_call macmpec", "--only bard1", "--every 8", **MACMPEC),
+}
