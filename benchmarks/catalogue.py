@@ -61,9 +61,9 @@ FEW = "--count 32 --repeats 1"
 
 BENCHMARKS = {
     # Public collections
-    "netlib": Benchmark("netlib", "--only afiro adlittle galenet", "--time-limit 40", **NETLIB),
+    "netlib": Benchmark("netlib", "--only afiro adlittle galenet", **NETLIB),
     "maros-meszaros": Benchmark(
-        "sparse_qp", "--only HS21 QAFIRO", "--time-limit 30", ("maros_meszaros",), ("piqp",)
+        "sparse_qp", "--only HS21 QAFIRO", "--time-limit 60", ("maros_meszaros",), ("piqp",)
     ),
     "pglib": Benchmark("power_flow cases", "--only case14_ieee", "--repeats 2", **PGLIB),
     "robots": Benchmark("robots", "--only arm_ur10 LIPMWALK", "", ("ik_qp", "mpc_qp"), ("daqp",)),
@@ -94,7 +94,7 @@ BENCHMARKS = {
     ),
     "one-sided": Benchmark("one_sided", "--families LP"),
     # Units
-    "magnitudes": Benchmark("magnitudes", "--only utility"),
+    "magnitudes": Benchmark("magnitudes", "--only utility-eq"),
     # The first call
     "first-call": Benchmark(
         "first_call models", "--only hs71", data=("pglib", "macmpec"), packages=CASADI

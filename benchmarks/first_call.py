@@ -7,7 +7,6 @@ pglib    AC power flow, by default every third case
 macmpec  with like operations grouped into arrays, and pairs typed as inequalities
 growth   models ten times as large: parking's steps, and a chain typed on scalars
 cache    the five models in a first and a second process, with JAX's persistent cache on
-peer     hs71's solve and sweep beside slsqp-jax
 
 Imports and reading files are not timed. The stages do not overlap; "solving" is what is left.
 """
@@ -37,12 +36,6 @@ MODELS = {name: ("one_of_sweep", name) for name in ("hs71", "parking", "arm")} |
 }
 GROWTH = {f"parking-{steps}": ("parking", steps) for steps in (30, 300, 3000)} | {
     f"chain-{links}": ("scalar_chain", links) for links in (30, 300)
-}
-PEER = {
-    "solve": MODELS["hs71"],
-    "sweep-1024": ("hs71_sweep", 1024),
-    "slsqp-jax": ("hs71_slsqp", False),
-    "slsqp-jax-exact-hessians": ("hs71_slsqp", True),
 }
 COLLECTIONS = {"netlib": "netlib_lp", "pglib": "pglib", "macmpec": "macmpec"}
 NEED_DATA = {*COLLECTIONS.values(), "scalar_macmpec"}
@@ -155,7 +148,6 @@ PARTS = {
     "qp": (run_all, {"dense-200": ("qp", 200)}),
     "growth": (growth, GROWTH),
     "cache": (cache, MODELS),
-    "peer": (run_all, PEER),
 }
 
 

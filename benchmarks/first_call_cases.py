@@ -44,23 +44,6 @@ def one_of_sweep(name, options):
     return _nlp(SWEEPS[name].problem(SWEEPS[name].params(1)[0]), options)
 
 
-def hs71_sweep(count, options):
-    family, solver = SWEEPS["hs71"], make_solver(options.solver)
-    params = family.params(count)
-    return Case(
-        lambda: jd.sweep(family.make_problem, params, solver, tol=TOL),
-        lambda solution: family.solved(params, solution).all(),
-    )
-
-
-def hs71_slsqp(exact_hessian, options):
-    from benchmarks.peers import slsqp
-
-    ours = one_of_sweep("hs71", options)
-    solve = jax.jit(slsqp.make_solve(ours.problem, TOL, exact_hessian))
-    return ours._replace(call=lambda: solve(ours.problem.args))
-
-
 def parking(steps, options):
     return _nlp(control.parking(np.array(STARTS["parking"]), steps), options)
 

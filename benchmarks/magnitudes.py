@@ -6,7 +6,6 @@ to the families that are NLPs.
 
 import functools
 import operator
-from collections import Counter
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ from benchmarks.harness.options import (
     make_solver,
     select,
 )
-from benchmarks.harness.verdicts import VERDICTS, Result, judge_solvable, run_and_count
+from benchmarks.harness.verdicts import Result, judge_solvable, run_and_count
 from benchmarks.problems.magnitudes import FAMILIES
 
 SOLVERS = NLP_SOLVERS | {"vi-path-following": "VIPathFollowing"}
@@ -66,10 +65,7 @@ def main():
 
     task = functools.partial(attempt, solver_name=options.solver, seed=options.seed)
     cases = [(name, dtype) for dtype in dtypes for name in names]
-    counts = run_and_count(task, cases, options, lambda case: (", ".join(case), labels(*case)))
-    for dtype in dtypes:
-        total = sum((counts[f"{name}, {dtype}"] for name in names), Counter())
-        print(f"- Of {total.total()} in {dtype}:", ", ".join(f"{total[v]} {v}" for v in VERDICTS))
+    run_and_count(task, cases, options, lambda case: (case[1], labels(*case)))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ answers success too. Both are relative to the sizes of their terms.
 import statistics
 from pathlib import Path
 
-from benchmarks.harness.options import add_sweep_options, make_parser
+from benchmarks.harness.options import add_sweep_options, make_parser, select
 from benchmarks.harness.runtime import configure_jax, pin_to_one_core
 from benchmarks.harness.table import print_table, share, show
 from benchmarks.harness.timing import in_turns
@@ -66,13 +66,14 @@ def measure(name, options):
 def main():
     parser = make_parser(__doc__, solvers=None)
     parser.add_argument("--data", type=Path, required=True, help="holds ik_qp/ and mpc_qp/")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="run only these sequences")
     add_sweep_options(parser, count=600, repeats=7)
     options = parser.parse_args()
     pin_to_one_core()
     configure_jax()
     from benchmarks.problems.robots import names
 
-    rows = [measure(name, options) for name in names(options.data)]
+    rows = [measure(name, options) for name in select(parser, options.only, names(options.data))]
     heads = ["DAQP's µs", "Throughput", "Under jit", "In float32", "Right", "Right in float32"]
     print_table(["Sequence", "Unknowns", *heads], rows)
     direct, jitted = (show(statistics.geometric_mean(row[k] for row in rows)) for k in (3, 4))

@@ -11,8 +11,13 @@ from benchmarks.harness.isolation import Failure, run_isolated
 from benchmarks.harness.options import TOL, make_parser, positive_int, select
 from benchmarks.harness.runtime import pin_to_one_core
 from benchmarks.harness.table import median, print_table
-from benchmarks.maros_meszaros import LEVELS, OUR_TOL, piqp
 from benchmarks.peers.sparse_piqp import Run, report_speed, run_ours, run_piqp, show_runs
+
+# Tighter than many of the problems allow, so that the solver has to stop by itself.
+OUR_TOL = 1e-14
+
+# An answer is counted at each of these whatever its status, and PIQP is run at each.
+LEVELS = (1e-6, 1e-9)
 
 # The published counts of the peers leave these out.
 LEFT_OUT = ("CVXQP1_L", "CVXQP2_L", "CVXQP3_L")
@@ -34,6 +39,20 @@ def relative_error(data, x, multipliers):
     return np.max(absolute_errors(data, x, multipliers) / terms)
 
 
+def piqp(data, arrays, tol):
+    """The largest absolute error and the iterations. `arrays` are the arguments of `setup`."""
+    from benchmarks.judge import Multipliers
+    from benchmarks.judge_convex import absolute_errors
+    from benchmarks.peers.quadratic import piqp_solver
+
+    solver = piqp_solver(tol, dense=False)
+    solver.setup(*arrays)
+    solver.solve()
+    result = solver.result
+    multipliers = Multipliers(result.y, result.z_u, result.z_bl, result.z_bu)
+    return max(absolute_errors(data, result.x, multipliers)), result.info.iter
+
+
 def runs(task):
     """One side's `RUNS` on one problem. Each side has the time limit to itself."""
     import jax
@@ -49,7 +68,8 @@ def runs(task):
     if side == "piqp":
         P, A, G = (csc_matrix(data[key]) for key in "PAG")
         arrays = P, data["q"], A, data["b"], G, None, data["h"], data["lb"], data["ub"]
-        return [run_piqp(arrays, TOL, judge), *(Run(*piqp(data, level)) for level in LEVELS)]
+        accurate = (Run(*piqp(data, arrays, level)) for level in LEVELS)
+        return [run_piqp(arrays, TOL, judge), *accurate]
     timed, _ = run_ours(jd.QP(**data), TOL, judge)
     solution = jd.solve(jd.QP(**data), tol=OUR_TOL)
     jax.clear_caches()  # No two problems share a pattern.
@@ -75,17 +95,18 @@ def report(ours, theirs):
 
 def main():
     parser = make_parser(__doc__, solvers=None)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of .mat files")
+    parser.add_argument("--data", type=Path, required=True, help="holds maros_meszaros/")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="default: all 134")
     parser.add_argument("--every", type=positive_int, metavar="K", help="run every K-th problem")
     parser.add_argument("--time-limit", type=positive_int, default=300, help="seconds a side")
     options = parser.parse_args()
     pin_to_one_core()
-    paths = sorted(options.data.glob("*.mat"), key=lambda path: -path.stat().st_size)
+    folder = options.data / "maros_meszaros"
+    paths = sorted(folder.glob("*.mat"), key=lambda path: -path.stat().st_size)
     names = [path.stem for path in paths if options.only or path.stem not in LEFT_OUT]
     names = select(parser, options.only, names)[:: options.every]
     if not names:
-        parser.error(f"{options.data} holds no such problem")
+        parser.error(f"{folder} holds no such problem")
     results = {side: [] for side in RUNS}
 
     def record(task, result):
@@ -98,7 +119,7 @@ def main():
             errors = ", ".join(f"{run.error:.0e} in {run.iterations}" for run in result[1:])
             print(path.stem, side, show_runs(result[0]), "| absolute", errors, flush=True)
 
-    tasks = [(options.data / f"{name}.mat", side) for name in names for side in RUNS]
+    tasks = [(folder / f"{name}.mat", side) for name in names for side in RUNS]
     run_isolated(runs, tasks, record, time_limit=options.time_limit)
     report(*results.values())
 

@@ -1,8 +1,6 @@
-"""Iterations of a sweep that starts from its solutions before a 1% change of the parameters.
+"""Iterations of parking from its solution before a change, and from its usual start.
 
-Scaling all of a parameter keeps the balls problem degenerate. Moving each entry up or down at
-random changes its active set as well. `horizons` adds 0.01 to each entry of parking's first state,
-or takes it away, at several numbers of steps.
+The change adds 0.01 to each entry of the first state, or takes it away.
 """
 
 import dataclasses
@@ -18,7 +16,7 @@ from benchmarks.harness.options import (
     positive_int,
 )
 from benchmarks.harness.runtime import configure_jax
-from benchmarks.harness.table import median, print_table, share, show
+from benchmarks.harness.table import print_table, share
 from benchmarks.problems.sweeps import SWEEPS
 
 CHANGE = 0.01
@@ -27,40 +25,11 @@ CHANGE = 0.01
 STATES = 16
 
 
-def runs(sweep, solver, count, seed):
-    """For each kind of start: its label, the iterations of each lane, and whether it is solved."""
-    import jaxopt_degen as jd
-
-    params = sweep.params(count, seed)
-    signs = np.random.default_rng([seed, 1]).choice([-1, 1], params.shape)
-    cold = jd.sweep(sweep.make_problem, params, solver, tol=TOL)
-    yield "cold", np.asarray(cold.iterations), sweep.solved(params, cold)
-    for label, moved in {
-        "scaled by 1%": params * (1 + CHANGE),
-        "each entry ±1%": params * (1 + CHANGE * signs),
-        "at the solution": params,
-    }.items():
-        warm = jd.sweep(sweep.make_problem, moved, solver, tol=TOL, warm_start=cold)
-        yield label, np.asarray(warm.iterations), sweep.solved(moved, warm)
-
-
-def sweeps(options, solver):
-    rows, headlines = [], []
-    for name in options.sweeps:
-        medians = []
-        for label, iterations, solved in runs(SWEEPS[name], solver, options.count, options.seed):
-            rows.append([name, label, median(iterations), int(iterations.max()), share(solved)])
-            medians.append(f"{show(median(iterations))} {label}")
-        headlines.append(f"- Median iterations on {name}: {', '.join(medians)}.")
-    print_table(["Sweep", "Start", "Median iterations", "Most", "Solved"], rows)
-    print("\n".join(headlines))
-
-
 def horizons(options, solver):
     import jaxopt_degen as jd
 
     parking, rows = SWEEPS["parking"], []
-    params = parking.params(options.count or STATES, options.seed)
+    params = parking.params(options.count, options.seed)
     moved = params + CHANGE * np.random.default_rng([options.seed, 1]).choice([-1, 1], params.shape)
     for steps in options.steps:
         family = dataclasses.replace(
@@ -76,15 +45,12 @@ def horizons(options, solver):
 
 
 def main():
-    parts = {"sweeps": sweeps, "horizons": horizons}
     parser = make_parser(__doc__)
-    parser.add_argument("part", choices=parts, nargs="?", default="sweeps")
-    parser.add_argument("--sweeps", nargs="+", choices=SWEEPS, default=SWEEPS)
     parser.add_argument("--steps", nargs="+", type=positive_int, default=(30, 300, 1000))
-    add_sweep_options(parser, repeats=None)
+    add_sweep_options(parser, count=STATES, repeats=None)
     options = parser.parse_args()
     configure_jax()
-    parts[options.part](options, make_solver(options.solver))
+    horizons(options, make_solver(options.solver))
 
 
 if __name__ == "__main__":

@@ -65,4 +65,3 @@ def run_and_count(function, tasks, options, describe, verdicts=VERDICTS):
         ["Set", "Problems", *map(str.capitalize, verdicts)],
         [[row, tally.total(), *(tally[v] for v in verdicts)] for row, tally in counts.items()],
     )
-    return counts

@@ -23,23 +23,11 @@ def dense_batch(count, n, seed=0):
     }
 
 
-def maros_meszaros(folder, largest):
-    """The problems in `folder` with at most `largest` unknowns and rows together, by name.
-
-    The files are those of qpsolvers/maros_meszaros_qpbenchmark: `l <= Ax <= u`, of which the last
-    `n` rows are the bounds.
-    """
-    problems = {}
-    for path in sorted(folder.glob("*.mat")):
-        rows_and_unknowns = next(shape[0] for key, shape, _ in scipy.io.whosmat(path) if key == "A")
-        if rows_and_unknowns <= largest:
-            data = read_maros_meszaros(path)
-            problems[path.stem] = data | {key: data[key].toarray() for key in "PGA"}
-    return problems
-
-
 def read_maros_meszaros(path):
-    """One of those problems, with sparse matrices."""
+    """A MAT file of qpsolvers/maros_meszaros_qpbenchmark, with sparse matrices.
+
+    It holds `l <= Ax <= u`, of which the last `n` rows are the bounds.
+    """
     data = scipy.io.loadmat(path)
     q, lower, upper = (data[key].ravel().astype(float) for key in "qlu")
     lower[lower < -INFINITE], upper[upper > INFINITE] = -np.inf, np.inf

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxopt_degen as jd
-from benchmarks.linear_programs import compare, highs
+from benchmarks.judge_lp import compare, highs
 from benchmarks.problems.linear_programs import linear_program
 
 SHAPE = (10, 12, 3)
