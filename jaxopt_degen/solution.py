@@ -174,7 +174,7 @@ class Solution:
         history: A `History` if one was asked for, else None.
         certificate: A `Certificate` from the path-following solvers, and None from the others.
         stopped_at_kink: Whether the solve failed on or near a kink that `nonsmooth=True` would
-            lift. It is None if the problem has no such kink.
+            lift. It is None if the problem has no such kink, or calls back into Python.
 
     Example:
         >>> problem = jd.NLP(lambda x: x @ x, jnp.zeros(2), eq=lambda x: x.sum() - 1)

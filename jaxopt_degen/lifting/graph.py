@@ -144,7 +144,7 @@ def evaluate(
     def run(loop: Loop | None, values: dict[Node, Any], shares: dict[int, Any]) -> dict[int, Any]:
         collected: dict[int, Any] = {}
         for node in nodes.get(loop, []):
-            if node.op == "scan":
+            if node.op == "loop":
                 values[node], inner = scan(node, values, shares)
                 collected |= inner
             elif visit is not None and node in places:

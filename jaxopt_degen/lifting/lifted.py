@@ -6,7 +6,6 @@ unknowns follow `x`, and the hidden rows and sides of pairs follow the user's of
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,8 +15,9 @@ from jax import Array, lax
 from jax.extend import source_info_util
 
 from jaxopt_degen.lifting import forms
-from jaxopt_degen.lifting.graph import Node, evaluate, nest
-from jaxopt_degen.lifting.kinks import COMPARISONS, KINKS, MINIMA, is_kink, live, obstacle, pieces
+from jaxopt_degen.lifting.detection import Kinks
+from jaxopt_degen.lifting.graph import Node, evaluate
+from jaxopt_degen.lifting.kinks import MINIMA, live, obstacle, pieces
 from jaxopt_degen.lifting.monotonicity import (
     ALWAYS,
     POSITIVE,
@@ -27,84 +27,8 @@ from jaxopt_degen.lifting.monotonicity import (
     holds,
     influences,
 )
-from jaxopt_degen.lifting.reading import read
-from jaxopt_degen.runtime.tracing.program import CACHE_SIZE, Code, Program, trace
-from jaxopt_degen.trees import PyTree, irregular
-
-# A program without any of these has no kink.
-_SUSPECTS = KINKS | COMPARISONS | {"clamp", "sqrt", "pow"}
-
-
-@dataclasses.dataclass(frozen=True)
-class Kinks:
-    """Those of a program. Its methods take `inputs`, the program's constants and then its data.
-
-    Attributes:
-        place: That of `x` among the inputs of the code, which is the number of its constants.
-    """
-
-    code: Code
-    place: int
-    inputs: list[Node] = dataclasses.field(compare=False, repr=False)
-    results: list[Node] = dataclasses.field(compare=False, repr=False)
-    nodes: list[Node] = dataclasses.field(compare=False, repr=False)
-
-    @staticmethod
-    def of(program: Program) -> "Kinks":
-        return _kinks(program.code, len(program.constants))
-
-    def inputs_of(self, model: Any) -> list[Array]:
-        """Those in a model of this program, or of its lifted form."""
-        constants = model.program.opened().constants
-        return [*constants[len(constants) - self.place :], *model.data]
-
-    def known(self, x: Array, inputs: list[Array]) -> dict[Node, Array]:
-        arrays = [*inputs[: self.place], x, *inputs[self.place :]]
-        return dict(zip(self.inputs, arrays, strict=True))
-
-    def collected(
-        self, x: Array, inputs: list[Array], of: Callable[..., PyTree], extra: Any = None
-    ) -> list[PyTree]:
-        """`of(kink, its pieces, its entry of extra)` for each, with the functions as typed."""
-
-        def visit(kink: Node, operands: list[Array], own: PyTree) -> tuple[Array, PyTree]:
-            assert kink.compute is not None
-            return kink.compute(*operands), of(kink, pieces(kink, operands), own)
-
-        given = dict(zip(self.nodes, extra or [None] * len(self.nodes), strict=True))
-        return list(evaluate(self.results, self.known(x, inputs), given, visit)[1].values())
-
-    def is_near(self, x: Array, reach: Array, inputs: list[Array]) -> Array:
-        """Whether a kink is within about this reach of `x`, entry by entry."""
-
-        def distance(kink: Node, pieces: Array, _: None) -> Array:
-            return pieces if kink.op == "norm" else pieces.max(0, keepdims=True) - pieces
-
-        def is_reached(kink: Node, both: Array) -> Array:
-            here, there = jnp.moveaxis(both, len(nest(kink.loop)) + 1, 1)
-            if kink.op == "norm":
-                return jnp.any(jnp.sum(here**2, 0) <= jnp.sum((there - here) ** 2, 0))
-            reached = (here <= jnp.abs(there - here)) & (here < jnp.inf)
-            varies = jnp.any(there != here, 0)
-            return jnp.any((reached.sum(0) > 1) & varies)
-
-        points = jnp.stack([x, x + irregular(x) * reach])
-        distances = jax.vmap(lambda x: self.collected(x, inputs, distance))(points)
-        return jnp.stack(list(map(is_reached, self.nodes, distances))).any()
-
-
-@functools.lru_cache(CACHE_SIZE)
-def _kinks(code: Code, place: int) -> Kinks:
-    inputs, results = read(code.jaxpr, place)
-    return Kinks(code, place, inputs, results, list(filter(is_kink, live(results))))
-
-
-def kinks_in(program: Program) -> Kinks | None:
-    """The kinks of a program that could be lifted, if it has any."""
-    if program.code.primitives.isdisjoint(_SUSPECTS):
-        return None
-    kinks = Kinks.of(program)
-    return kinks if kinks.nodes else None
+from jaxopt_degen.runtime.tracing.program import CACHE_SIZE, Program, trace
+from jaxopt_degen.trees import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

@@ -34,7 +34,7 @@ def power(node: Node) -> tuple[Node, float] | None:
 def with_norms(node: Node) -> Node:
     """A norm for the root of a sum of squares, that sum for a norm's square, or else `node`."""
     base, exponent = power(node) or (node, 1)
-    if not node.moving or base.shape != node.shape:
+    if not node.moving or base.shape != node.shape or 0 in node.shape:
         return node
     if exponent == 2 and "square" in base.params:
         return base.params["square"]

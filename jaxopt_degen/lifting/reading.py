@@ -112,8 +112,8 @@ class _Reader:
         if len(avals) != 1:
             return [self._result(node, k, aval) for k, aval in enumerate(avals)]
         node.number = _folded(node)
-        if op == "select_n" and operands[0].number is not None:
-            return [operands[1 + int(operands[0].number)]]
+        if op == "select_n" and (case := operands[0].number) is not None:
+            return [operands[1 + int(np.clip(case, 0, len(operands) - 2))]]
         return [with_norms(node)]
 
     @staticmethod
@@ -216,7 +216,7 @@ class _Reader:
         for carry, following in zip(loop.carries, leaving, strict=False):
             carry.sources.append(following)
         inputs = [*operands[shared:], *leaving]
-        scan = Node("scan", inputs, (), None, params={"loop": loop}, moving=True, loop=outer)
+        scan = Node("loop", inputs, (), None, params={"loop": loop}, moving=True, loop=outer)
         results = [self._result(scan, k, v.aval) for k, v in enumerate(equation.outvars)]
         for result, source in zip(results, leaving, strict=True):
             result.sources, result.moving = [source], source.moving

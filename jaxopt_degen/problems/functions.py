@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxopt_degen.autodiff.offer import Offer, offer
-from jaxopt_degen.lifting.lifted import Lifting, kinks_in, lift
+from jaxopt_degen.lifting.detection import kinks_in
+from jaxopt_degen.lifting.lifted import Lifting, lift
 from jaxopt_degen.model import Model
 from jaxopt_degen.problems.base import Flag, Problem
 from jaxopt_degen.problems.calling import call, check_function, check_pairs, map_functions

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_degen.lifting.lifted import Kinks, Lifting
+from jaxopt_degen.lifting.detection import Kinks
+from jaxopt_degen.lifting.lifted import Lifting
 from jaxopt_degen.model import Model, Point
 from jaxopt_degen.problems.held import Held
 from jaxopt_degen.problems.inputs import as_arrays
 from jaxopt_degen.solution import Multipliers
 from jaxopt_degen.status import Status
-from jaxopt_degen.trees import PyTree, magnitude, record, static
+from jaxopt_degen.trees import PyTree, irregular, magnitude, record, static
 
 # A kink is near if moving each unknown by this share of its size could reach it.
 _NEAR = 0.1
@@ -155,11 +156,17 @@ class Layout:
         return own + jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0.0)
 
     def stopped_at_kink(self, model: Model, x: Array, size: Array, status: Array) -> Array | None:
-        """Whether a solve failed near a kink that was not lifted, or None if there is none."""
+        """Whether a solve failed near a kink that was not lifted, or None if none is known."""
         if self.kinks is None:
             return None
         stuck = (status == Status.STALLED) | (status == Status.MAX_ITER)
         # At the very tip of a norm its derivative is NaN.
         reach = jnp.where(stuck, _NEAR * jnp.maximum(magnitude(size), jnp.abs(x)), 0.0)
-        near = self.kinks.is_near(*lax.stop_gradient((x, reach, self.kinks.inputs_of(model))))
+        # The functions need to be defined only within the bounds.
+        step = irregular(x) * reach
+        probe = model.clip(jnp.where(model.clip(x + step) == x + step, x + step, x - step))
+        try:
+            near = self.kinks.is_near(*lax.stop_gradient((x, probe, self.kinks.inputs_of(model))))
+        except Exception:  # As for a primitive with no batching rule. This is only advice.
+            return None
         return near & (stuck | (status == Status.NONFINITE))

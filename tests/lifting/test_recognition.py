@@ -8,7 +8,8 @@ from jax import lax, nn
 from jax.experimental.ode import odeint
 from jax.numpy.linalg import norm
 
-from jaxopt_degen.lifting.lifted import kinks_in, lift
+from jaxopt_degen.lifting.detection import kinks_in
+from jaxopt_degen.lifting.lifted import lift
 from jaxopt_degen.runtime.tracing.program import trace
 from tests.support import close
 
