@@ -48,7 +48,9 @@ def backend(problem: Problem | None = None) -> Backend:
     Returns:
         A record of `kernel` (the instruction set of the CPU kernel), `sparse`, `factor_entries`
         (the size of the sparse factor), `hessian` and `path`, each None where it does not apply.
-        Print it for the reasons. The path is that of the default solver.
+        `hessian` is "exact" or "approximate". `path` is "machine" if the kernel's virtual machine
+        runs the whole solve, "mixed" if XLA runs the problem's functions for it, and "xla" if XLA
+        runs it all. It is the path of the default solver. Print the record for the reasons.
 
     Raises:
         TypeError, ValueError, MemoryError: If `solve` would raise them because of the problem.
@@ -81,8 +83,8 @@ def backend(problem: Problem | None = None) -> Backend:
         )
     if model.why_approximate:
         lines.append(f"The Hessian is approximate (L-BFGS), since {model.why_approximate}.")
-    if isinstance(model, FunctionModel) and model.offer:
-        lines.append(str(model.offer))
+    if isinstance(model, FunctionModel) and model.derivatives.offer:
+        lines.append(str(model.derivatives.offer))
     hessian = "approximate" if model.why_approximate else "exact"
     return Backend(instructions, analysis is not None, entries, tuple(lines), hessian, path)
 

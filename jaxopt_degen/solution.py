@@ -164,7 +164,7 @@ class Solution:
     Attributes:
         x: The solution, in the structure of `x0`. After a failure, the best point found, or the
             one that shows the problem to be `INFEASIBLE` or `UNBOUNDED`.
-        value: The objective at `x`.
+        value: The objective at `x`, or 0 for an `LCP` or a `VI`.
         multipliers: The `Multipliers` at `x`.
         status: An integer array that compares with `Status`.
         success: Whether `status` is `SOLVED`, which promises `residual <= 100 * tol`.
@@ -172,7 +172,8 @@ class Solution:
         residual: The backward error: the largest residual of an optimality condition over the size
             of its own terms. It does not depend on the units of the objective, rows or unknowns.
         history: A `History` if one was asked for, else None.
-        certificate: A `Certificate` from the path-following solvers, and None from the others.
+        certificate: A `Certificate` from the path-following solvers and `DualActiveSet`, and None
+            from the others.
         stopped_at_kink: Whether the solve failed on or near a kink that `nonsmooth=True` would
             lift. It is None if the problem has no such kink, or calls back into Python.
 

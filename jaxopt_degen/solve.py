@@ -43,10 +43,13 @@ def solve(
 
     Args:
         problem: An `NLP`, `MPCC`, `QP`, `LP`, `LCP` or `VI`.
-        solver: The algorithm. The default is the one best suited to the type of problem.
+        solver: The algorithm. The default is `InteriorPoint` for an `NLP` or an `MPCC`,
+            `VIPathFollowing` for a `VI`, `DualActiveSet` for a small dense `QP` on the CPU kernel,
+            and `LCPPathFollowing` for any other `QP`, an `LP` or an `LCP`.
         tol: The error to reach: by default 1e-8 in float64 and 1e-5 in float32. Where roundoff
             prevents that, a solve still succeeds with an error of up to `100 * tol`.
-        max_iter: The most steps to take.
+        max_iter: The most steps to take: by default 1000 for an `NLP`, 500 for a `QP`, an `LP`, an
+            `LCP` or a `VI`, and 3000 for a problem with complementary pairs.
         warm_start: A `Solution`, or a pair `(x, Multipliers)`, to start from in place of `x0`.
         smoothing: If positive, `x` and the multipliers are still exact, but their derivatives are
             those of the point on the central path where each slack times its multiplier is this.
@@ -89,14 +92,19 @@ def solve_one(build: Program, data: PyTree, warm_start: PyTree, settings: Settin
 
 def solve_flattened(problem: Flattened, warm_start: PyTree, settings: Settings) -> Outcome:
     """The outcome in the model's terms."""
-    layout, loop = problem.layout, settings.loop
-    model = loop.solver._prepared(problem.model)
-    start = None if warm_start is None else layout.point(model, *warm_start)
-    task = Task(
-        model, start, jnp.asarray(settings.tol, model.x0.dtype), jnp.int32(settings.max_iter)
-    )
+    task = task_of(problem, warm_start, settings)
     smoothing = jax.tree.map(lambda number: jnp.asarray(number, task.tol.dtype), settings.smoothing)
-    return differentiable(functools.partial(_run, loop, layout.lifting), task, smoothing)
+    return differentiable(
+        functools.partial(_run, settings.loop, problem.layout.lifting), task, smoothing
+    )
+
+
+def task_of(problem: Flattened, warm_start: PyTree, settings: Settings) -> Task:
+    """What the loop is given."""
+    model = settings.loop.solver._prepared(problem.model)
+    start = None if warm_start is None else problem.layout.point(model, *warm_start)
+    tol = jnp.asarray(settings.tol, model.x0.dtype)
+    return Task(model, start, tol, jnp.int32(settings.max_iter))
 
 
 def _run(loop: AnyLoop, lifting: Lifting | None, task: Task) -> Outcome:

@@ -93,7 +93,7 @@ def sweep(
     build = building(make_problem, jax.tree.map(shape_of_rows, params))
     settings = check_settings(build.outputs, solver, tol, max_iter, smoothing, history, False)
     job = _Job(build, settings)
-    if count and _is_at_hand((job, params, starts)):
+    if count and _is_concrete((job, params, starts)):
         devices = devices or default_devices((params, job))
         run = along_path if path else in_chunks
         with jax.set_mesh(None):
@@ -121,7 +121,7 @@ class _Job:
         return solve_one(self.build, param, warm_start, settings)
 
 
-def _is_at_hand(arguments: PyTree) -> bool:
+def _is_concrete(arguments: PyTree) -> bool:
     """Whether Python can read the arguments now, and call compiled code with them."""
 
     def readable(leaf: Any) -> bool:

@@ -10,12 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
 
 from jaxopt_degen import vm
 from jaxopt_degen.autodiff import primitive
 from jaxopt_degen.autodiff.terms import Frame, Function, Mode, Term, plan, restrict, traced
-from jaxopt_degen.runtime.tracing.equations import needed
+from jaxopt_degen.runtime.tracing.equations import pruned, used_inputs
 from jaxopt_degen.runtime.tracing.program import CACHE_SIZE, Code, Program
 
 # These have every derivative, so a function that is made of them needs no trial.
@@ -24,10 +23,11 @@ _ORDINARY = vm.PRIMITIVES - {"while", "custom_vjp_call", "scatter-mul"}
 
 @dataclasses.dataclass(frozen=True)
 class _Part:
-    """
+    """One of the functions of a program.
+
     Attributes:
-        places: Those of the function's inputs among the program's.
-        modes: How its second derivatives are taken, or None if JAX can take all that it likes.
+        places: The indices of the function's inputs among the program's.
+        modes: How its second derivatives are taken, or None if every mode applies.
     """
 
     function: Function
@@ -97,11 +97,8 @@ def _offer(code: Code, x: int, results: tuple[tuple[str, int], ...]) -> Offer | 
 
 
 def _part(name: str, closed: Any, x: int, results: slice) -> _Part:
-    jaxpr = closed.jaxpr.replace(outvars=closed.jaxpr.outvars[results])
-    jaxpr = jaxpr.replace(eqns=needed(jaxpr))
-    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
-    used = {atom for atom in atoms if not isinstance(atom, Literal)}
-    places = x, *(k for k, variable in enumerate(jaxpr.invars) if variable in used and k != x)
+    jaxpr = pruned(closed.jaxpr, results)
+    places = x, *(k for k in used_inputs(jaxpr) if k != x)
     jaxpr = jaxpr.replace(invars=[jaxpr.invars[k] for k in places])
     point = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]
     vector: Any = point[0]

@@ -33,7 +33,7 @@ from jaxopt_degen.trees import PyTree
 
 @dataclasses.dataclass(frozen=True)
 class Lifting:
-    """The way from a program to its lifted form.
+    """Makes the lifted form of a program, and the start for its hidden unknowns.
 
     Attributes:
         monotone: For each kink, when a bound on it serves as well as its value.
@@ -87,7 +87,7 @@ class Lifting:
         return ~jnp.concatenate([jnp.full(rows.u.size, flag) for flag, rows in blocks])
 
     def objective(self, x: Array, inputs: list[Array]) -> Array:
-        """The objective as it was typed."""
+        """The objective as the user wrote it."""
         place = self.kinks.place
         return Program(inputs[:place], self.kinks.code).part(slice(1), x, inputs[place:])[0]
 

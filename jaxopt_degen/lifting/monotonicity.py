@@ -92,7 +92,7 @@ def holds(condition: Condition, values: dict[Node, Array]) -> Array:
 
 
 def signs(results: list[Node]) -> dict[Node, Sign]:
-    """Those of all nodes. They hold also with each kink replaced by a bound on it."""
+    """The signs of all nodes. They hold also with each kink replaced by a bound on it."""
     nodes, known = ordered(results, lambda node: node.inputs), dict[Node, Sign]()
 
     def sweep() -> None:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxopt_degen.lifting.graph import Node, derived
 
-# An operand, and the way from its value to components along a new first axis.
+# An operand, and the function from its value to components along a new first axis.
 _Part = tuple[Node, Callable[[Array], Array]]
 
 # A sum that is written out term by term is followed this deep.
@@ -51,7 +51,7 @@ def hypot(like: Node, legs: list[Node]) -> Node:
 
 def _norm(like: Node, parts: list[_Part], **params: Node) -> Node:
     def components(*arrays: Array) -> Array:
-        blocks = [way(jnp.asarray(z)) for (_, way), z in zip(parts, arrays, strict=True)]
+        blocks = [stack(jnp.asarray(z)) for (_, stack), z in zip(parts, arrays, strict=True)]
         return jnp.concatenate(blocks).astype(like.dtype)
 
     def compute(*arrays: Array) -> Array:
@@ -69,10 +69,10 @@ def _squares(node: Node, depth: int) -> list[_Part]:
         return []
 
     def then(inner: Node, step: Callable[[Array], Array]) -> list[_Part]:
-        def after(way: Callable[[Array], Array]) -> Callable[[Array], Array]:
-            return lambda z: step(way(z))
+        def after(stack: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            return lambda z: step(stack(z))
 
-        return [(a, after(way)) for a, way in _squares(inner, depth - 1)]
+        return [(a, after(stack)) for a, stack in _squares(inner, depth - 1)]
 
     def spread(z: Array) -> Array:
         return jnp.broadcast_to(z.reshape(-1, *(z.shape[1:] or [1] * len(shape))), (len(z), *shape))

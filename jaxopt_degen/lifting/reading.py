@@ -168,7 +168,7 @@ class _Reader:
     def _is_liftable(self, callee: Any, operands: list[Node]) -> bool:
         """Whether a function with a custom derivative has kinks, and nothing worse.
 
-        Any other is taken at its word, and keeps its derivative.
+        Any other is taken to be smooth, and keeps its derivative.
         """
         nodes = self._alone(callee, operands, [a.moving for a in operands])
         return any(map(is_kink, nodes)) and obstacle(nodes) is None

@@ -38,7 +38,7 @@ def check_array(value: Any, name: str) -> Any:
 
 
 def check_matrix(value: Any, name: str) -> Any:
-    """The same, but a sparse matrix stays sparse."""
+    """As `check_array`, but a sparse matrix stays sparse."""
     if isinstance(value, SparseMatrix):
         return value
     return sparse_arrays.read(value, name) or check_array(value, name)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.autodiff.offer import Offer
 from jaxopt_degen.autodiff.terms import Frame
 from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.matrix import Matrix
@@ -17,7 +16,7 @@ from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.problems.layout import ravel
 from jaxopt_degen.runtime.tracing.program import Program
 from jaxopt_degen.sparsity import checks
-from jaxopt_degen.sparsity.structure import Structure
+from jaxopt_degen.sparsity.structure import Derivatives
 from jaxopt_degen.trees import record, static
 
 # Functions that compute this many numbers cost about as much as the rest of a tiny iteration.
@@ -26,19 +25,11 @@ _TINY_WORK = 2000
 
 @record
 class FunctionModel(Model):
-    """A model whose functions are a traced program of `(x, data)`.
-
-    Attributes:
-        offer: How to differentiate them, if JAX cannot do so in every mode.
-        structure: How to compute sparse derivatives, or the reason that they are dense.
-        approximation: The reason that the Hessian is approximated, if it is.
-    """
+    """A model whose functions are a traced program of `(x, data)`."""
 
     program: Program
     data: list[Array]
-    offer: Offer | None = static(default=None)
-    structure: Structure | str = static(default="")
-    approximation: str = static(default="")
+    derivatives: Derivatives = static()
 
     def main(self, x: Array) -> Array:
         """The objective or the operator."""
@@ -48,11 +39,11 @@ class FunctionModel(Model):
         return self._results(True, x)
 
     def _results(self, constraints: bool, x: Array) -> Array:
-        program = self.program.opened()
-        if self.offer is None:
+        program, offer = self.program.opened(), self.derivatives.offer
+        if offer is None:
             return _part(constraints, program, x, self.data)
         frame = lax.stop_gradient(Frame(jnp.abs(self.x0), *self.box))
-        return ravel(self.offer(program, _places(constraints), x, self.data, frame), x.dtype)
+        return ravel(offer(program, _places(constraints), x, self.data, frame), x.dtype)
 
     @abc.abstractmethod
     def _objective_and_operator(self, x: Array) -> tuple[Array, Array]:
@@ -83,31 +74,31 @@ class FunctionModel(Model):
         return user_constraint_curvatures(self, x, direction)
 
     def _linearized_constraints(self, x: Array) -> tuple[Array, Matrix]:
-        if isinstance(self.structure, Structure):
-            return self.structure.jacobian.linearize(self.constraint_values, x)
+        if sparse := self.derivatives.sparse:
+            return sparse.jacobian.linearize(self.constraint_values, x)
         differentiate = jax.jacrev if self.constraints <= x.size else jax.jacfwd
         matrix, values = differentiate(lambda x: (self.constraint_values(x),) * 2, has_aux=True)(x)
         return values, DenseMatrix(matrix)
 
     def _derivative(self, stationarity: Callable[[Array], Array], x: Array) -> Matrix:
-        """The Hessian that this is the gradient or the operator of."""
-        if isinstance(self.structure, Structure):
-            return self.structure.hessian.jacobian(stationarity, x)
+        """The Jacobian of `stationarity`, which for a gradient is the Hessian."""
+        if sparse := self.derivatives.sparse:
+            return sparse.hessian.jacobian(stationarity, x)
         # Forward mode gives the transpose first, and a symmetric matrix can stay that way.
         matrix = jax.jacfwd(stationarity)(x)
         return DenseMatrix(matrix.T if self.is_minimization else matrix)
 
     def refutes(self, point: Point, solved: Array, tol: Array) -> Array | None:
-        if not isinstance(self.structure, Structure):
+        if (sparse := self.derivatives.sparse) is None:
             return None
         refuted = solved & checks.is_not_stationary(self, point, tol)
-        return refuted | checks.lacks_entries(self, point.x) if self.structure.supplied else refuted
+        return refuted | checks.lacks_entries(self, point.x) if sparse.supplied else refuted
 
     @property
     def analysis(self) -> Analysis | None:
-        if not isinstance(self.structure, Structure):
+        if (sparse := self.derivatives.sparse) is None:
             return None
-        patterns = self.structure.hessian.pattern, self.structure.jacobian.pattern
+        patterns = sparse.hessian.pattern, sparse.jacobian.pattern
         return analyse(*patterns, self.x0.dtype.itemsize)
 
     @property
@@ -116,7 +107,7 @@ class FunctionModel(Model):
 
     @property
     def why_dense(self) -> str:
-        return str(self.structure)
+        return self.derivatives.why_dense
 
 
 def _places(constraints: bool) -> slice:
@@ -124,7 +115,7 @@ def _places(constraints: bool) -> slice:
 
 
 # JAX keeps each derivative of a jitted function, so all entry points and the search for a pattern
-# share them. Inlined, they leave in plain view what an entry point does not need.
+# share them. They are inlined so that the work which an entry point does not need can be dropped.
 @functools.partial(jax.jit, static_argnums=0, inline=True)
 def _part(constraints: bool, program: Program, x: Array, data: list[Array]) -> Array:
     return ravel(program.part(_places(constraints), x, data), x.dtype)

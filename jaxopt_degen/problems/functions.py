@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.autodiff.offer import Offer, offer
+from jaxopt_degen.autodiff.offer import offer
 from jaxopt_degen.lifting.detection import kinks_in
 from jaxopt_degen.lifting.lifted import Lifting, lift
 from jaxopt_degen.model import Model
@@ -30,7 +30,7 @@ from jaxopt_degen.runtime.tracing.compilation import shape_of
 from jaxopt_degen.runtime.tracing.program import Program, trace
 from jaxopt_degen.sparsity.indices import with_fixed_indices
 from jaxopt_degen.sparsity.request import check_request
-from jaxopt_degen.sparsity.structure import Structure, choose
+from jaxopt_degen.sparsity.structure import Derivatives, choose
 from jaxopt_degen.trees import PyTree, record, static
 
 
@@ -124,13 +124,13 @@ class FunctionProblem(Problem):
         lb, ub = (None if bound is None else vector for bound in (self.lb, self.ub))
         offered = offer(program, tuple(results))
         equalities, inequalities, sides = _counts(program)
-        outline = self._model(vector, lb, ub, equalities, inequalities, program, shapes, offered)
+        outline = self._model(
+            vector, lb, ub, equalities, inequalities, program, shapes, Derivatives(offered)
+        )
         if sides:
             outline = PairedModel.of(outline, np.ones(sides // 2, bool))
-        structure, approximation = choose(
-            outline, program.constants, self.sparsity, self.hessian, offered
-        )
-        if isinstance(structure, Structure):
+        derivatives = choose(outline, program.constants, self.sparsity, self.hessian, offered)
+        if derivatives.sparse:
             program = with_fixed_indices(program)
         own = len(separate(getattr(self, name))[0])
         return _Traced(
@@ -144,9 +144,7 @@ class FunctionProblem(Problem):
             kind=self._model,
             dtype=dtype,
             layout=layout,
-            offer=offered,
-            structure=structure,
-            approximation=approximation,
+            derivatives=derivatives,
         )
 
 
@@ -164,9 +162,7 @@ class _Traced:
     kind: type[FunctionModel] = static()
     dtype: np.dtype = static()
     layout: Layout = static()
-    offer: Offer | None = static()
-    structure: Structure | str = static()
-    approximation: str = static()
+    derivatives: Derivatives = static()
 
     def _flatten(self) -> tuple[Model, Layout]:
         data = self.main_data + jax.tree.leaves(self.held) + self.other_data
@@ -179,9 +175,7 @@ class _Traced:
             inequalities=inequalities,
             program=self.program,
             data=[jnp.asarray(leaf) for leaf in data],
-            offer=self.offer,
-            structure=self.structure,
-            approximation=self.approximation,
+            derivatives=self.derivatives,
         )
         coupled: Any = np.ones(sides // 2, bool)
         if (lifting := self.layout.lifting) is not None:
@@ -191,14 +185,14 @@ class _Traced:
 
 
 def _counts(program: Program) -> list[int]:
-    """Those of the equalities, the inequalities and the sides of the pairs."""
+    """The numbers of the equalities, the inequalities and the sides of the pairs."""
     return [Packing.of(rows).size for rows in program.outputs[1:]]
 
 
 def _with_hidden_unknowns(
     model: FunctionModel, lifting: Lifting, pairs: int
 ) -> tuple[FunctionModel, Array]:
-    """The model with a start and no bounds for them, and which of its pairs are coupled."""
+    """The model with the unknowns that lifting adds, and which of its pairs are complementary."""
     x, inputs = model.clip(model.x0), lifting.kinks.inputs_of(model)
     hidden, coupled = lifting.start(x, inputs), lifting.coupled(x, inputs)
 

@@ -41,7 +41,7 @@ def is_setting(leaf: Any) -> bool:
 
 
 def _flags(tree: PyTree, plain: Any, in_module: Any) -> list[bool]:
-    """A test of each leaf, which is another one within a module."""
+    """`in_module` of each leaf that is in a module, and `plain` of every other."""
     return [
         flag
         for node in jax.tree.leaves(tree, is_leaf=is_module)
@@ -112,7 +112,7 @@ def split(x: PyTree) -> tuple[PyTree, Held | None]:
     """`x` with None for all but its unknowns, and the rest if there is any."""
 
     def is_meant(leaf: Any) -> bool:
-        """What is like an array is meant as one, and is refused later if it is none."""
+        """Anything array-like is taken for an unknown, and is refused later if it is not real."""
         return not is_setting(leaf) or isinstance(leaf, bool) or _is_foreign(leaf)
 
     def is_weight(leaf: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The way between the user's pytrees and a model's flat vectors."""
+"""Conversions between the user's pytrees and a model's flat vectors."""
 
 import dataclasses
 import itertools
@@ -78,7 +78,7 @@ class Layout:
 
     Attributes:
         lifting: If the model is lifted, how. The user sees none of the unknowns and rows it adds.
-        kinks: Those that could have been lifted and were not.
+        kinks: If it is not lifted, the kinks that `nonsmooth=True` would lift.
     """
 
     x: Packing = static()

@@ -22,8 +22,9 @@ class LCP(Problem):
     `Mx + q = multipliers.lower - multipliers.upper`, and its `value` is 0.
 
     Args:
-        M: A square matrix. It need not be symmetric or nonsingular. The solver is sure to converge
-            if `M + M'` is positive semidefinite; a success is a solution in any case.
+        M: A square matrix, dense or sparse. It need not be symmetric or nonsingular. The solver is
+            sure to converge if `M + M'` is positive semidefinite; a success is a solution in any
+            case.
         q: A vector.
         lb, ub: Scalars or vectors. An unknown with neither bound makes its row an equation, as in
             the mixed LCP.
@@ -52,8 +53,9 @@ class LCP(Problem):
 def _build(dtype: np.dtype, M: Any, q: Any, lb: Any, ub: Any) -> LCPModel:
     q = arrays.as_cost(q, "q", dtype)
     x0 = jnp.zeros_like(q)
-    M, none = arrays.as_square(M, "M", q.size, dtype), (0, q.size)
+    M, no_rows = arrays.as_square(M, "M", q.size, dtype), (0, q.size)
     sparse = isinstance(M, SparseMatrix)
+    rows = sparse_arrays.zeros(no_rows, dtype) if sparse else DenseMatrix(jnp.zeros(no_rows, dtype))
     return LCPModel(
         x0=x0,
         lb=arrays.as_bound(lb, "lb", x0),
@@ -62,9 +64,7 @@ def _build(dtype: np.dtype, M: Any, q: Any, lb: Any, ub: Any) -> LCPModel:
         inequalities=0,
         matrix=M if sparse else DenseMatrix(M),
         vector=q,
-        coefficients=sparse_arrays.zeros(none, dtype)
-        if sparse
-        else DenseMatrix(jnp.zeros(none, dtype)),
+        coefficients=rows,
         limits=jnp.zeros(0, dtype),
         well_formed=jnp.bool_(True),
     )

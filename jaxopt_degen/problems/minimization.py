@@ -13,6 +13,7 @@ from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.linalg.matrix_free import MatrixFree
 from jaxopt_degen.model import Model
 from jaxopt_degen.problems.function_model import FunctionModel, user_hessian_times
+from jaxopt_degen.sparsity.structure import Derivatives
 from jaxopt_degen.trees import record
 
 # A derivative factors a Hessian up to this size, which takes a product for each of about 500
@@ -41,27 +42,28 @@ class NLPModel(FunctionModel):
         return jax.grad(lagrangian)
 
     def hessian(self, x: Array, y: Array, weight: Array | float = 1.0) -> Matrix:
-        if not self.approximation:
+        if not self.why_approximate:
             return super().hessian(x, y, weight)
         return _matrix_free(self, x, y, jnp.asarray(weight, x.dtype))
 
     @property
     def why_approximate(self) -> str:
-        return self.approximation
+        return self.derivatives.why_approximate
 
     def with_hessian(self, needed: str = "") -> Model:
         n, itemsize = self.x0.size, self.x0.dtype.itemsize
         entries = n * (n + self.constraints)
-        if not self.approximation or (entries > _MOST_FORMED and not needed):
+        if not self.why_approximate or (entries > _MOST_FORMED and not needed):
             return self
         if entries > memory.most_entries(itemsize):
             cure = "The solve and jax.grad do without one."
             raise memory.refusal(f"{needed} forms the Hessian, which", entries, itemsize, cure)
-        return replace(self, structure="its Hessian is formed", approximation="")
+        dense = Derivatives(self.derivatives.offer, why_dense="its Hessian is formed")
+        return replace(self, derivatives=dense)
 
     @property
     def matrix_entries(self) -> int:
-        if not self.approximation:
+        if not self.why_approximate:
             return super().matrix_entries
         rows = self.x0.size * self.constraints if self.analysis is None else super().matrix_entries
         return rows + _VECTORS * self.x0.size

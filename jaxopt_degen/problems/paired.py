@@ -45,7 +45,7 @@ class PairedModel(NLPModel):
 
     @property
     def places(self) -> slice:
-        """Those of the pairs' rows."""
+        """Where the pairs' rows are among all rows."""
         return slice(self.constraints - 3 * self.pairs, self.constraints)
 
     def of_pairs(self, rows: Array) -> Array:

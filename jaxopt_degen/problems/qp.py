@@ -21,7 +21,7 @@ from jaxopt_degen.problems.layout import Layout
 _NEGLIGIBLE_ENTRY = 2e-4
 
 
-class _Program(Problem):
+class _LinearlyConstrained(Problem):
     """The linear constraints that a QP and an LP have in common."""
 
     def __init__(self, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> None:
@@ -35,11 +35,12 @@ class _Program(Problem):
         return model, arrays.vector_layout(model)
 
 
-class QP(_Program):
+class QP(_LinearlyConstrained):
     """Minimize `x'Px/2 + q'x` with `Gx <= h`, `Ax = b` and `lb <= x <= ub`.
 
     Rows may be dependent and `P` singular. The default solver needs the objective to be convex;
-    `InteriorPoint` finds a local minimum of any other.
+    `InteriorPoint` finds a local minimum of any other. Matrices may be arrays, or SciPy, BCOO or
+    BCSR matrices. The solve is sparse if `P` is.
 
     Args:
         P: The whole matrix, of which the symmetric part counts. One triangle alone is `INVALID`.
@@ -81,12 +82,13 @@ class QP(_Program):
         return self._with_objective(self.P, self.q)
 
 
-class LP(_Program):
+class LP(_LinearlyConstrained):
     """Minimize `c'x` with `Gx <= h`, `Ax = b` and `lb <= x <= ub`.
 
     Args:
         c: The cost vector.
-        G, h, A, b, lb, ub: As in `QP`. In particular, `x` is free unless `lb` is given.
+        G, h, A, b, lb, ub: As in `QP`. In particular, `x` is free unless `lb` is given. The solve
+            is sparse if `G` or `A` is.
 
     Raises:
         TypeError, ValueError: As in `QP`, with `c` in place of `q`.

@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """SciPy's users expect it. Their callbacks and derivatives keep their own precision."""
+    """Run in float64, as SciPy does. Callbacks and supplied derivatives keep their precision."""
 
     @functools.wraps(function)
     def widened(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -65,40 +65,41 @@ class Term:
 
 @dataclasses.dataclass(frozen=True)
 class Statement:
-    """
+    """A problem as it was given to `minimize`.
+
     Attributes:
         terms: The objective, and then the constraints.
         box: The lower and upper bounds, or None if there are none.
         widened: Whether the caller computes in float32.
-        unmet: A warning for each thing that was asked for and will not be done.
+        warnings: One for each thing that was asked for and will not be done.
     """
 
     terms: list[Term]
     x0: np.ndarray
     box: tuple[np.ndarray, np.ndarray] | None
     widened: bool
-    unmet: list[str]
+    warnings: list[str]
 
 
 def read_statement(
     fun: Any, x0: Any, args: Any, jac: Any, hess: Any, hessp: Any, bounds: Any, constraints: Any
 ) -> Statement:
     start = _start(x0)
-    unmet = [*_approximation("jac", jac, (True, False)), *_approximation("hess", hess)]
+    warnings = [*_approximation("jac", jac, (True, False)), *_approximation("hess", hess)]
     if hessp is not None:
         check_function(hessp, "hessp")
     terms = [_objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)]
     if isinstance(constraints, Mapping) or not isinstance(constraints, Iterable):
         constraints = [] if constraints is None else [constraints]
     for index, constraint in enumerate(constraints):
-        terms.append(_constraint(f"constraints[{index}]", constraint, start.size, unmet))
+        terms.append(_constraint(f"constraints[{index}]", constraint, start.size, warnings))
     for term in terms:
         check_function(term.function, term.name)
     box = None if bounds is None else _box(bounds, start.size)
     for term in terms[1:]:
-        unmet.extend(_read_as_infinite(term.name, term.lb, term.ub))
-    unmet.extend(_read_as_infinite("bounds", *box) if box else ())
-    return Statement(terms, start, box, not jax.config.read("jax_enable_x64"), unmet)
+        warnings.extend(_read_as_infinite(term.name, term.lb, term.ub))
+    warnings.extend(_read_as_infinite("bounds", *box) if box else ())
+    return Statement(terms, start, box, not jax.config.read("jax_enable_x64"), warnings)
 
 
 def _start(x0: Any) -> np.ndarray:
@@ -162,16 +163,16 @@ def _with_args(function: Any, args: tuple[Any, ...]) -> Callable[..., Any] | Non
     return (lambda *first: function(*first, *args)) if callable(function) else None
 
 
-def _constraint(name: str, given: Any, size: int, unmet: list[str]) -> Term:
+def _constraint(name: str, given: Any, size: int, warnings: list[str]) -> Term:
     if isinstance(given, Mapping):
-        return _from_dict(name, given, unmet)
+        return _from_dict(name, given, warnings)
     if not isinstance(given, LinearConstraint | NonlinearConstraint):
         raise TypeError(
             f"{name} is a {type(given).__name__}. Give a LinearConstraint, a NonlinearConstraint, "
             "or a dict such as {'type': 'ineq', 'fun': g} for g(x) >= 0."
         )
     if np.any(given.keep_feasible):
-        unmet.append(
+        warnings.append(
             f"{name} has keep_feasible, but only bounds are kept on the way to the solution. "
             "Functions may be evaluated where this constraint fails."
         )
@@ -180,23 +181,23 @@ def _constraint(name: str, given: Any, size: int, unmet: list[str]) -> Term:
             raise ValueError(f"{name} has {given.A.shape[1]} columns, but x0 has {size} entries.")
         return Term(name, _product, (given.A,), given.lb, given.ub)
     # SciPy fills in these two when no derivative is given.
-    unmet.extend(_approximation(f"{name}.jac", given.jac, ("2-point",)))
+    warnings.extend(_approximation(f"{name}.jac", given.jac, ("2-point",)))
     if not isinstance(given.hess, BFGS):
-        unmet.extend(_approximation(f"{name}.hess", given.hess))
+        warnings.extend(_approximation(f"{name}.hess", given.hess))
     for setting in ("finite_diff_rel_step", "finite_diff_jac_sparsity"):
         if getattr(given, setting) is not None:
-            unmet.append(f"{name}.{setting} has no effect, since derivatives come from JAX.")
+            warnings.append(f"{name}.{setting} has no effect, since derivatives come from JAX.")
     jac, hess = _with_args(given.jac, ()), _with_args(given.hess, ())
     return Term(name, given.fun, (), given.lb, given.ub, jac, hess)
 
 
-def _from_dict(name: str, given: Mapping[str, Any], unmet: list[str]) -> Term:
+def _from_dict(name: str, given: Mapping[str, Any], warnings: list[str]) -> Term:
     kind = str(given.get("type")).lower()
     if kind not in ("eq", "ineq") or "fun" not in given:
         raise ValueError(f"{name} must have a 'fun', and a 'type' that is 'eq' or 'ineq'.")
     if others := [key for key in given if key not in ("type", "fun", "jac", "args")]:
-        unmet.append(f"These keys of {name} have no effect: {', '.join(map(str, others))}.")
-    unmet.extend(_approximation(f"{name}['jac']", given.get("jac")))
+        warnings.append(f"These keys of {name} have no effect: {', '.join(map(str, others))}.")
+    warnings.extend(_approximation(f"{name}['jac']", given.get("jac")))
     args = given.get("args", ())
     args = tuple(args) if np.iterable(args) else (args,)
     ub = 0.0 if kind == "eq" else np.inf

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from jaxopt_degen.scipy import claims, result
+from jaxopt_degen.scipy import derivative_check, result
 from jaxopt_degen.scipy.arguments import Statement, read_statement
 from jaxopt_degen.scipy.options import Options, read_options
 from jaxopt_degen.scipy.stepping import Stepper, at_once
@@ -75,14 +75,13 @@ def minimize(
     chosen = read_options(method, tol, {**(options or {}), **more_options})
     statement = read_statement(fun, x0, args, jac, hess, hessp, bounds, constraints)
     listener = None if callback is None else _listener(callback, chosen)
-    _warn([*chosen.unmet, *statement.unmet])
-    if np.any(getattr(bounds, "keep_feasible", False)) and not getattr(
-        chosen.solver, "globalize", True
-    ):
+    _warn([*chosen.warnings, *statement.warnings])
+    keep_feasible = np.any(getattr(bounds, "keep_feasible", False))
+    if keep_feasible and not getattr(chosen.solver, "globalize", True):
         _warn(["bounds has keep_feasible, but with globalize=False the steps may leave them."])
     problem = translate(statement, chosen.sparsity, chosen.hessian)
     outcome = _run(statement, problem, chosen, listener)
-    _warn(claims.mistakes(statement, problem, outcome.x))
+    _warn(derivative_check.mistakes(statement, problem, outcome.x))
     if chosen.verbosity > 0:
         print(result.summary(outcome))
     return outcome

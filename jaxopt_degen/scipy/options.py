@@ -24,11 +24,12 @@ _LEAST_TOL = 1e-14
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """
+    """The options of a call of `minimize`.
+
     Attributes:
         verbosity: 1 prints a summary, and more prints each iteration too.
         is_trust_constr: That method's callbacks and results have a form of their own.
-        unmet: A warning for each thing that was asked for and will not be done.
+        warnings: One for each thing that was asked for and will not be done.
     """
 
     solver: Solver | None
@@ -39,29 +40,29 @@ class Options:
     verbosity: int
     return_all: bool
     is_trust_constr: bool
-    unmet: list[str]
+    warnings: list[str]
 
 
 def read_options(method: Any, tol: float | None, given: dict[str, Any]) -> Options:
     # None asks for nothing, and is what SciPy would pass for an argument that it has added since.
     left = {name: value for name, value in given.items() if value is not None}
-    unmet: list[str] = []
-    solver = _solver(method, left.pop("solver", None), unmet)
+    warnings: list[str] = []
+    solver = _solver(method, left.pop("solver", None), warnings)
     tolerances = [("tol", tol), *((name, left.pop(name, None)) for name in _TOLERANCES)]
     iprint = left.pop("iprint", 1)
     options = Options(
         solver=solver,
-        tol=_tightest([(name, value) for name, value in tolerances if value is not None], unmet),
+        tol=_tightest([(name, value) for name, value in tolerances if value is not None], warnings),
         max_iter=left.pop("maxiter", None),
         sparsity=left.pop("sparsity", "auto"),
         hessian=left.pop("hessian", "auto"),
         verbosity=max(left.pop("verbose", 0), iprint if left.pop("disp", False) else 0),
         return_all=bool(left.pop("return_all", False)),
         is_trust_constr=isinstance(method, str) and method.lower() == "trust-constr",
-        unmet=unmet,
+        warnings=warnings,
     )
     if left:
-        unmet.append(
+        warnings.append(
             f"These options have no effect here: {', '.join(map(str, left))}. Those that do are "
             f"maxiter, disp, verbose, iprint, return_all, solver, sparsity, hessian, "
             f"{', '.join(_TOLERANCES)}."
@@ -69,7 +70,7 @@ def read_options(method: Any, tol: float | None, given: dict[str, Any]) -> Optio
     return options
 
 
-def _solver(method: Any, option: Any, unmet: list[str]) -> Solver | None:
+def _solver(method: Any, option: Any, warnings: list[str]) -> Solver | None:
     if method is None:
         return option
     name = method.lower() if isinstance(method, str) else None
@@ -83,14 +84,14 @@ def _solver(method: Any, option: Any, unmet: list[str]) -> Solver | None:
     if name is None:
         return method
     if name not in _COUNTERPARTS:
-        unmet.append(
+        warnings.append(
             f"There is no method {method!r} here, so jd.InteriorPoint() runs. It needs functions "
             "that are twice differentiable. Leave method out to silence this."
         )
     return _COUNTERPARTS.get(name)
 
 
-def _tightest(tolerances: list[tuple[str, Any]], unmet: list[str]) -> float | None:
+def _tightest(tolerances: list[tuple[str, Any]], warnings: list[str]) -> float | None:
     """There is one measure of error, so it has to meet every tolerance."""
     for name, value in tolerances:
         number = value.item() if getattr(value, "shape", None) == () else value
@@ -101,5 +102,5 @@ def _tightest(tolerances: list[tuple[str, Any]], unmet: list[str]) -> float | No
     # In SciPy a tolerance of 0 turns its test off, and leaves the others to stop the solve.
     name, value = min(tolerances, key=lambda tolerance: tolerance[1] or math.inf)
     if value < _LEAST_TOL:
-        unmet.append(f"{name}={value:g} is beyond float64, so it is raised to {_LEAST_TOL:g}.")
+        warnings.append(f"{name}={value:g} is beyond float64, so it is raised to {_LEAST_TOL:g}.")
     return max(float(value), _LEAST_TOL)

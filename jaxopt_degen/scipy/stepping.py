@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -16,7 +15,7 @@ from jaxopt_degen.scipy.arguments import TRACED, in_float64
 from jaxopt_degen.scipy.options import Options
 from jaxopt_degen.settings import Settings, check_settings
 from jaxopt_degen.solution import Multipliers
-from jaxopt_degen.solve import solve
+from jaxopt_degen.solve import solve, task_of
 from jaxopt_degen.solvers.loop import Loop, checked
 from jaxopt_degen.solvers.run import Run, Task
 from jaxopt_degen.status import RUNNING
@@ -84,14 +83,8 @@ def _on_host(reached: Reached) -> Reached:
     return reached
 
 
-def _task(build: Program, data: list[Array], settings: Settings) -> Task:
-    model = settings.loop.solver._prepared(build(data).model)
-    tol = jnp.asarray(settings.tol, model.x0.dtype)
-    return Task(model, None, tol, jnp.int32(settings.max_iter))
-
-
 def _start(build: Program, data: list[Array], settings: Settings) -> tuple[Run, Reached, Reached]:
-    task = _task(build, data, settings)
+    task = task_of(build(data), None, settings)
     loop = _loop(settings)
     run = loop.start(task)
     return _with_points(
@@ -102,7 +95,7 @@ def _start(build: Program, data: list[Array], settings: Settings) -> tuple[Run, 
 def _advance(
     build: Program, data: list[Array], settings: Settings, run: Run
 ) -> tuple[Run, Reached, Reached]:
-    task = _task(build, data, settings)
+    task = task_of(build(data), None, settings)
     return _with_points(build, task, _loop(settings).advance(task, run))
 
 

@@ -129,10 +129,11 @@ class Translation:
 
 @record
 class Probe:
-    """
+    """The values of all terms at a point, and products with their derivatives.
+
     Attributes:
         slopes: The derivatives of `values` along a direction.
-        gradient: That of a weighted sum of `values`.
+        gradient: The gradient of a weighted sum of `values`.
         curvature: The Hessian of that sum, times the direction.
     """
 

@@ -23,7 +23,8 @@ _SECOND_MODE_COST = 4.0
 
 @dataclasses.dataclass(frozen=True)
 class Colouring:
-    """
+    """The directions whose derivatives hold every entry of a pattern.
+
     Attributes:
         columns, rows: The colour of each, or -1. A colour of columns is one derivative in forward
             mode, and one of rows is one in reverse mode.

@@ -19,24 +19,11 @@ from jaxopt_degen.sparsity.dependence import (
 )
 
 # A derivative is linear in the direction, so no other function of single entries meets it.
-_ENTRYWISE = frozenset(
-    [
-        "add",
-        "add_any",
-        "sub",
-        "neg",
-        "div",
-        "copy",
-        "convert_element_type",
-        "reduce_precision",
-        "real",
-        "imag",
-        "conj",
-        "complex",
-        "name",
-        "sharding_constraint",
-    ]
-)
+_ENTRYWISE_NAMES = """
+    add add_any sub neg div copy convert_element_type reduce_precision real imag conj complex name
+    sharding_constraint
+"""
+_ENTRYWISE = frozenset(_ENTRYWISE_NAMES.split())
 
 
 def propagate(equation: Any, values: list[Value]) -> list[Value]:

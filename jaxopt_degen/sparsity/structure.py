@@ -1,4 +1,4 @@
-"""Choose between dense and sparse derivatives for a problem that is written as functions."""
+"""Choose the derivatives of a problem written as functions: dense or sparse, exact or not."""
 
 import dataclasses
 import functools
@@ -51,37 +51,59 @@ class Structure:
     supplied: bool
 
 
+@dataclasses.dataclass(frozen=True)
+class Derivatives:
+    """How the functions of a model are differentiated.
+
+    Attributes:
+        offer: The modes to use, if JAX cannot differentiate the functions in every mode.
+        sparse: The colourings, or None if the matrices are dense.
+        why_dense: The reason that they are dense, if they are.
+        why_approximate: The reason that the Hessian is approximated, if it is.
+    """
+
+    offer: Offer | None
+    sparse: Structure | None = None
+    why_dense: str = ""
+    why_approximate: str = ""
+
+
 def choose(
     model: Model,
     constants: list[Any],
     request: str | Sparsity,
     hessian: str | None,
     offer: Offer | None,
-) -> tuple[Structure | str, str]:
-    """The structure of a dense `model` or why it has none, and why its Hessian is approximated.
+) -> Derivatives:
+    """The derivatives for `model`, whose own are dense and exact.
 
     Args:
         constants: The leaves of the model that its functions close over.
         hessian: What the user asked for, or None if the problem has no approximation.
     """
     forward = offer is None or offer.rows_have_forward_mode
-    chosen = functools.partial(_chosen, model, constants, request, forward)
+
+    def chosen(why_approximate: str) -> Derivatives:
+        found = _sparse_or_why_dense(model, constants, request, forward, not why_approximate)
+        sparse, why_dense = (None, found) if isinstance(found, str) else (found, "")
+        return Derivatives(offer, sparse, why_dense, why_approximate)
+
     if hessian == "approximate":
-        return chosen(False), 'hessian is "approximate"'
+        return chosen('hessian is "approximate"')
     if hessian and offer and offer.first_order:
         lacking = f"JAX cannot differentiate {' or '.join(offer.first_order)} twice"
         if hessian == "exact":
             raise TypeError(f'hessian is "exact", but {lacking}. Use hessian="auto".')
-        return chosen(False), lacking
+        return chosen(lacking)
     try:
-        return chosen(True), ""
+        return chosen("")
     except MemoryError as error:
         if hessian != "auto":
             raise
-        return chosen(False), f"the exact one would not fit in memory. {error}".removesuffix(".")
+        return chosen(f"the exact one would not fit in memory. {error}".removesuffix("."))
 
 
-def _chosen(
+def _sparse_or_why_dense(
     model: Model, constants: list[Any], request: str | Sparsity, forward: bool, exact: bool
 ) -> Structure | str:
     n, m, itemsize = model.x0.size, model.constraints, model.x0.dtype.itemsize
@@ -137,7 +159,7 @@ class _Outline:
         return jax.tree.unflatten(self.tree, self.leaves)
 
     def pattern(self, function: Callable[..., Array], direction: int) -> Pattern:
-        """That of `function(model, y, direction)`, whose point is the model's `x0`."""
+        """The pattern of `function(model, y, direction)`, whose point is the model's `x0`."""
         flags = [isinstance(leaf, np.ndarray) for leaf in self.leaves]
 
         def rebuilt(fixed: list[Array], opaque: list[Array], direction: Array) -> Array:
@@ -161,15 +183,15 @@ def _is_structural(constant: Any) -> bool:
     return constant.ndim > 1 and zeros >= _STRUCTURAL_ZEROS * constant.size
 
 
-def _push(model: Model, y: Array, direction: Array) -> Array:
+def _jvp(model: Model, y: Array, direction: Array) -> Array:
     return jax.jvp(model.constraint_values, (model.x0,), (direction,))[1]
 
 
-def _pull(model: Model, y: Array, direction: Array) -> Array:
+def _vjp(model: Model, y: Array, direction: Array) -> Array:
     return jax.vjp(model.constraint_values, model.x0)[1](direction)[0]
 
 
-def _curve(model: Model, y: Array, direction: Array) -> Array:
+def _hvp(model: Model, y: Array, direction: Array) -> Array:
     # Not the jitted entry point, whose derivative the solve would not share.
     return jax.jvp(lambda x: Model.stationarity(model, x, y), (model.x0,), (direction,))[1]
 
@@ -195,10 +217,8 @@ def _structure(
     # This runs while the problem is being traced, and has values of its own to compute.
     with jax.core.eval_context():
         try:
-            hessian = (given.hessian or found(_curve, n)) if exact else identity_pattern(n)
-            jacobian = given.jacobian or (
-                found(_push, n) if forward else found(_pull, m).transpose()
-            )
+            hessian = (given.hessian or found(_hvp, n)) if exact else identity_pattern(n)
+            jacobian = given.jacobian or (found(_jvp, n) if forward else found(_vjp, m).transpose())
         except Undetected as error:
             return str(error)
     hessian = hessian.symmetrized() if model.is_minimization else hessian

@@ -21,13 +21,7 @@ def places(equation: Any, indices: list[np.ndarray]) -> np.ndarray:
     numbers, clip = params["dimension_numbers"], params["mode"] in _CLIPPING
     if name == "gather":
         return _windows(shape, equation.outvars[0].aval.shape, indices[0], numbers, clip)
-    as_gather = lax.GatherDimensionNumbers(
-        numbers.update_window_dims,
-        numbers.inserted_window_dims,
-        numbers.scatter_dims_to_operand_dims,
-        numbers.operand_batching_dims,
-        numbers.scatter_indices_batching_dims,
-    )
+    as_gather = lax.GatherDimensionNumbers(*numbers)
     return _windows(shape, equation.invars[2].aval.shape, indices[0], as_gather, clip)
 
 

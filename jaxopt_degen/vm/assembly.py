@@ -28,7 +28,7 @@ _TILE = 40
 # With a longer array, one problem fills the vector units, and a vector of them only the caches.
 _LONGEST_IN_LANES = 2**15
 
-# As many as the kernel takes.
+# The kernel refuses a program with more cells.
 _MOST_CELLS = 2**30
 
 
@@ -149,11 +149,8 @@ class _Program:
     def __init__(
         self, graph: Graph, batch: Region, outputs: list[Cells], tile: int, pauses: list[Pause]
     ) -> None:
-        self._batch, self._pauses, self._main = (
-            batch,
-            pauses,
-            _Part.of(graph, graph.root, outputs, tile),
-        )
+        self._batch, self._pauses = batch, pauses
+        self._main = _Part.of(graph, graph.root, outputs, tile)
         called = {node.detail: None for node in self._main.nodes if node.opcode == "call"}
         self._routines = {r: _Part.of(graph, r.root, r.outputs, tile) for r in called}
         parts = [self._main, *self._routines.values()]
@@ -197,7 +194,7 @@ class _Program:
         return Assembly(*arrays, self._constants, inputs, lanes, self._pauses)
 
     def _call(self, node: Node) -> int:
-        """Returns the place of the instruction that has yet to learn where the routine begins."""
+        """Write a call, and return its place so that the routine's address can be filled in."""
         writer, routine = self.writer, node.detail
         for own, cells in zip(routine.inputs, node.operands, strict=True):
             writer.copy(cells, writer.first(own.cells))

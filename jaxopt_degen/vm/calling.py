@@ -114,10 +114,8 @@ def _serve(
     problems: Array,
 ) -> Array:
     """A row of results for each row of `requests`, as the bits of their cells."""
-    jaxpr, origins = (
-        pause.function.jaxpr,
-        dict(zip(pause.function.places, pause.given, strict=True)),
-    )
+    jaxpr = pause.function.jaxpr
+    origins = dict(zip(pause.function.places, pause.given, strict=True))
 
     def one(request: Array, problem: Array) -> Array:
         inputs, start = [], 0

@@ -33,7 +33,8 @@ Shape = tuple[int, ...]
 
 
 class Cells:
-    """
+    """The cells of an array, as runs or as a table.
+
     Attributes:
         runs: The entries in order, or None if they have too many runs.
     """
@@ -141,6 +142,13 @@ class Cells:
             start, stop = start - count, stop - count
         return Cells((size,), size, tuple(runs))
 
+    def split(self, shapes: Iterable[Shape]) -> list[Cells]:
+        """The flat array, cut into consecutive arrays of these shapes."""
+        parts, start = [], 0
+        for shape in shapes:
+            parts.append(self.part(start, start := start + math.prod(shape)).reshape(shape))
+        return parts
+
     def take(self, places: np.ndarray) -> Cells:
         """The entries at these places of the flat array."""
         if self.size > 1 and self.runs and self.is_consecutive:
@@ -205,7 +213,7 @@ def _merged(runs: Iterable[Run]) -> list[Run]:
         if merged:
             first, step, count = merged[-1]
             step = step if count > 1 else run[0] - first
-            # The constants that identities are about are never hidden in a run of others.
+            # Constants such as 0 and 1 stay runs of their own, so that identities apply to them.
             follows = run[0] == first + step * count and (run[2] == 1 or run[1] == step)
             if follows and (step == 0 or (step == 1 and first > WRITTEN_ZERO)):
                 merged[-1] = first, step, count + run[2]
@@ -227,9 +235,8 @@ def _runs_in(flat: np.ndarray) -> tuple[Run, ...] | None:
     if flat.size <= _MOST_RUNS:
         return tuple(_merged([(cell, 0, 1) for cell in flat.tolist()]))
     # Most tables show in their first entries that they have too many.
-    for steps in (flat[1:512] - flat[:511],) if flat.size > 1024 else ():
-        if np.count_nonzero(steps >> 1) >= _MOST_RUNS:
-            return None
+    if flat.size > 1024 and np.count_nonzero((flat[1:512] - flat[:511]) >> 1) >= _MOST_RUNS:
+        return None
     steps = flat[1:] - flat[:-1]
     if np.count_nonzero(steps >> 1) >= _MOST_RUNS:
         return None

@@ -11,14 +11,16 @@ from jaxopt_degen.vm.opcodes import WRITTEN_ZERO, Declined
 # An array with up to this many changes of value is kept as runs of equal cells.
 _FEW_CHANGES = 24
 
-# Any other gets neighbouring cells. Only if this share of it is 0, 1 or true do identities apply.
+# Any other array gets consecutive cells. If at least this share of it is 0, 1 or true, those
+# entries get the shared cells instead, so that identities such as 0 * x = 0 apply.
 _SPECIAL_SHARE = 1 / 8
 
 
 class Constants:
-    """
+    """The constant cells of a program.
+
     Attributes:
-        bits: Those of each constant cell, and then room for more.
+        bits: The bits of each constant cell, and then room for more.
     """
 
     def __init__(self, dtype: np.dtype) -> None:

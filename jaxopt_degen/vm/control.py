@@ -156,16 +156,14 @@ def _update(graph: Graph, variables: list[Node], values: list[Cells], lanes: Cel
 
 
 def _low_rank_terms(graph: Graph, variable: Node, lanes: Cells, value: Cells) -> list[Cells]:
-    """Those that a matrix gains, if that is all. With zeros in other lanes, it needs no copy."""
+    """The vectors of a rank-two update of `variable`, zero in other lanes, if `value` is one."""
     source = graph.nodes[value.owners[0]]
     if not (isinstance(source.detail, Job) and source.detail.name == RankTwo.handler):
         return []
     if value.key != source.cells.key or source.operands[0].key != variable.cells.key:
         return []
-    masks, zeros = (
-        lanes.spread((source.operands[1].size,)),
-        Cells.run(ZERO, 0, source.operands[1].size),
-    )
+    size = source.operands[1].size
+    masks, zeros = lanes.spread((size,)), Cells.run(ZERO, 0, size)
     return [graph.here("select", [masks, a, zeros], a.size).cells for a in source.operands[1:]]
 
 

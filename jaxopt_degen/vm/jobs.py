@@ -1,6 +1,5 @@
 """Work that the kernel has loops of its own for, such as the operations of `linalg`."""
 
-import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -40,6 +39,4 @@ def _run(
     if (key, sizes) not in graph.made:
         graph.made[key, sizes] = Job(*native(), sizes)
     operands = list(map(graph.contiguous, operands))
-    cells = graph.compute("job", operands, sum(sizes), graph.made[key, sizes])
-    edges = itertools.pairwise([0, *itertools.accumulate(sizes)])
-    return [cells.part(*ends).reshape(shape) for ends, shape in zip(edges, shapes, strict=True)]
+    return graph.compute("job", operands, sum(sizes), graph.made[key, sizes]).split(shapes)

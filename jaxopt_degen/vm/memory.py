@@ -13,7 +13,8 @@ from jaxopt_degen.vm.schedule import Group, Mark, Timeline, reads_in_step
 
 @dataclasses.dataclass(frozen=True)
 class Memory:
-    """
+    """The addresses of the nodes of the main program, or of one routine.
+
     Attributes:
         starts: The first address of each node, by its number.
         end: The address after the last.

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-# The cells of the constants that identities are about. ZERO is also the integer 0, and false.
+# The cells of the constants in identities such as 1 * x = x. ZERO is also the integer 0, and false.
 ZERO, ONE, TRUE, NEGATIVE_ZERO = range(4)
 
-# A 0 that the user wrote in a product. No identity knows it, so times NaN it is NaN.
+# A 0 that the user wrote in a product. No identity applies to it, so times NaN it is NaN.
 WRITTEN_ZERO = 4
 
-# The most that an instruction has.
+# The most operands that an instruction has.
 OPERANDS = 3
 
 

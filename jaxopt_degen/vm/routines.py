@@ -5,12 +5,11 @@ that the machine cannot run is left to XLA, and the machine pauses for it.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
-from jaxopt_degen.runtime.tracing.equations import called, needed
+from jaxopt_degen.runtime.tracing.equations import called, used_inputs
 from jaxopt_degen.vm.cells import Cells
 from jaxopt_degen.vm.control import Translate
 from jaxopt_degen.vm.graph import Graph, Node, Region
@@ -24,10 +23,11 @@ _LONGEST_WRITTEN_OUT = 150 * EQUATION_WORK
 
 @dataclasses.dataclass(eq=False)
 class Routine:
-    """
+    """A function that is translated once, and called.
+
     Attributes:
         inputs: The nodes that take its operands, of which a live mask may be one.
-        places: Those of the operands among the live mask and the function's inputs.
+        places: The indices of the operands among the live mask and the function's inputs.
         results: The cells of the function's results, within the routine.
     """
 
@@ -47,7 +47,7 @@ class Foreign:
     """A function that XLA runs.
 
     Attributes:
-        places: Those of the inputs that it reads.
+        places: The indices of the inputs that it reads.
         calls: The nodes that call it. Their operands are the live mask, and then those inputs.
     """
 
@@ -74,7 +74,7 @@ def call(
             graph.made[jaxpr] = _routine(translate, graph, jaxpr)
     except Declined as reason:
         name = equation.params.get("name", "user_function").removeprefix("user_")
-        graph.made[jaxpr] = Foreign(name, jaxpr, str(reason), _read_by(jaxpr.jaxpr))
+        graph.made[jaxpr] = Foreign(name, jaxpr, str(reason), used_inputs(jaxpr.jaxpr))
     finally:
         graph.in_function = False
     callee = graph.made[jaxpr]
@@ -82,10 +82,10 @@ def call(
         size = sum(aval.size for aval in jaxpr.out_avals)
         node = graph.here("pause", [live, *(operands[k] for k in callee.places)], size, callee)
         callee.calls.append(node)
-        return _cut(node.cells, jaxpr.out_avals)
+        return node.cells.split(aval.shape for aval in jaxpr.out_avals)
     given = [[live, *operands][k] for k in callee.places]
     cells = graph.compute("call", given, sum(a.size for a in callee.outputs), callee)
-    copies = iter(_cut(cells, callee.outputs))
+    copies = iter(cells.split(own.shape for own in callee.outputs))
     return [own if own.is_constant else next(copies) for own in callee.results]
 
 
@@ -98,16 +98,3 @@ def _routine(translate: Translate, graph: Graph, jaxpr: Any) -> Routine:
     wanted = needed_for(graph, results)
     places = [k for k, node in enumerate(nodes) if node in wanted]
     return Routine(root, [nodes[k] for k in places], places, results)
-
-
-def _read_by(jaxpr: Any) -> list[int]:
-    atoms = [*jaxpr.outvars, *(atom for equation in needed(jaxpr) for atom in equation.invars)]
-    read = {atom for atom in atoms if not isinstance(atom, Literal)}
-    return [k for k, variable in enumerate(jaxpr.invars) if variable in read]
-
-
-def _cut(cells: Cells, forms: Sequence[Any]) -> list[Cells]:
-    parts, start = [], 0
-    for form in forms:
-        parts.append(cells.part(start, start := start + form.size).reshape(form.shape))
-    return parts

@@ -36,9 +36,10 @@ _LARGEST_MATRIX = 2**19
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """
+    """The cost of a jaxpr.
+
     Attributes:
-        work: That of translating, less the functions of the user's that are called.
+        work: The work of translating it, without the user's functions that it calls.
         largest: The size of the largest array.
     """
 

@@ -20,7 +20,8 @@ _Read = tuple[int, int, int | None]
 
 
 class Writer:
-    """
+    """Turns scheduled nodes into instructions.
+
     Attributes:
         code, tables, jobs: The parts of the program so far.
     """

@@ -125,7 +125,7 @@ def test_colouring_recovers_any_matrix(m, dense_rows, dense_columns, forward_mod
 def test_a_dense_row_and_column_cost_one_direction_each():
     n = 2000
     problem = jd.NLP(square, np.zeros(n), eq=lambda x: jnp.append(x[0] * x[1:], x @ x))
-    structure = flatten(problem).model.structure
+    structure = flatten(problem).model.derivatives.sparse
     assert sum(structure.jacobian.directions) == 3
     assert sum(structure.hessian.directions) == 3
 

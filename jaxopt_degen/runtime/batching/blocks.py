@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_degen.runtime.batching.job import Job, block_size
-from jaxopt_degen.runtime.batching.path import first_trail, follow
+from jaxopt_degen.runtime.batching.path import follow, initial_state
 from jaxopt_degen.runtime.batching.rows import count_of
 from jaxopt_degen.runtime.tracing.compilation import widely_compiled
 from jaxopt_degen.solution import Solution
@@ -19,7 +19,7 @@ from jaxopt_degen.trees import PyTree, record, static
 
 
 @record
-class _Spread:
+class _StaticMesh:
     mesh: Any = static()
 
 
@@ -32,7 +32,7 @@ def in_one_program(
     if path:
         return widely_compiled(_along_path, tiny)(job, params, starts)
     mesh = _mesh_of(params) if devices is None else Mesh(np.array(devices), "problems")
-    return widely_compiled(_over_mesh, tiny)(job, (params, starts), _Spread(mesh))
+    return widely_compiled(_over_mesh, tiny)(job, (params, starts), _StaticMesh(mesh))
 
 
 def shared_out(solve: Callable[[Job, PyTree], Solution], mesh: Any) -> Callable[..., Solution]:
@@ -43,7 +43,7 @@ def shared_out(solve: Callable[[Job, PyTree], Solution], mesh: Any) -> Callable[
 
 
 def _along_path(job: Job, params: PyTree, start: PyTree) -> Solution:
-    return follow(job, first_trail(job, start), params, jnp.ones(count_of(params), bool))[1]
+    return follow(job, initial_state(job, start), params, jnp.ones(count_of(params), bool))[1]
 
 
 def _mesh_of(params: PyTree) -> AbstractMesh | None:
@@ -54,8 +54,8 @@ def _mesh_of(params: PyTree) -> AbstractMesh | None:
     return None if mesh is None or mesh.manual_axes else mesh
 
 
-def _over_mesh(job: Job, batch: PyTree, spread: _Spread) -> Solution:
-    mesh, count = spread.mesh, count_of(batch)
+def _over_mesh(job: Job, batch: PyTree, wrapped: _StaticMesh) -> Solution:
+    mesh, count = wrapped.mesh, count_of(batch)
     if mesh is None or count == 0:
         return _in_blocks(job, batch)
     typed = tuple(

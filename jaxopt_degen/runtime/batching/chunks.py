@@ -20,7 +20,7 @@ from jaxopt_degen.runtime.batching import hosts
 from jaxopt_degen.runtime.batching.blocks import shared_out
 from jaxopt_degen.runtime.batching.devices import delivered
 from jaxopt_degen.runtime.batching.job import Job, chunk_capacity, path_capacity
-from jaxopt_degen.runtime.batching.path import first_trail, follow
+from jaxopt_degen.runtime.batching.path import follow, initial_state
 from jaxopt_degen.runtime.batching.pool import PADDING
 from jaxopt_degen.runtime.batching.progress import ProgressBar
 from jaxopt_degen.runtime.batching.rows import Chunk, Table, count_of, empty_results, paste
@@ -63,14 +63,14 @@ def along_path(
     count, local = count_of(params), _local(devices)
     table, capacity = Table(params), path_capacity(job, params)
     device, tiny = _on_one(local[0]), job.build.outputs.model.is_tiny
-    job, trail = _placed((job, first_trail(job, start)), device)
-    forms = job, trail, table.shapes(capacity), jax.ShapeDtypeStruct((capacity,), bool)
+    job, state = _placed((job, initial_state(job, start)), device)
+    forms = job, state, table.shapes(capacity), jax.ShapeDtypeStruct((capacity,), bool)
     program = compiled_ahead(follow, tiny, forms, (device,) * len(forms))
     results = empty_results(program.results[1], count)
 
     def solve(chunk: Chunk) -> Solution:
-        nonlocal trail
-        trail, solved = program(job, trail, table.cut(chunk), chunk.live())
+        nonlocal state
+        state, solved = program(job, state, table.cut(chunk), chunk.live())
         return solved
 
     _run(solve, _chunks(range(count), capacity, 1, capacity), results, workers(1), count, progress)

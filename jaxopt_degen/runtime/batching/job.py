@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import jax
 
+from jaxopt_degen.runtime.batching.pool import power_below
 from jaxopt_degen.runtime.tracing.program import Program
 from jaxopt_degen.settings import Settings
 from jaxopt_degen.solution import Solution
@@ -24,7 +25,8 @@ _CHUNK_WORK = 2**21
 _PADDED_ENTRIES = 2**17
 _FEWEST_FOR_DATA = 256
 
-# What an iteration computes on the least problem, and the iterations that share its building.
+# The numbers that an iteration computes on the smallest problem, and the iterations over which
+# the cost of building a problem is spread.
 _SOLVER_WORK = 128
 _USUAL_ITERATIONS = 10
 
@@ -69,25 +71,26 @@ def chunk_capacity(job: Job, params: PyTree, share: int, on_cpu: bool) -> int:
     For all but heavy problems and very long sweeps it does not depend on `share`, so that one
     compilation serves every count.
     """
-    light = _light(job, params)
-    if share >= _LONG_CHUNK**2 * light:
-        light *= _LONG_CHUNK
+    usual = _usual_capacity(job, params)
+    if share >= _LONG_CHUNK**2 * usual:
+        usual *= _LONG_CHUNK
     needed = 2 ** (share - 1).bit_length()
-    capacity = max(light, min(needed, _FEWEST_ON_CPU) if on_cpu else needed)
-    return min(capacity, _power_below(_BLOCK_ENTRIES / _entries(job, params)))
+    capacity = max(usual, min(needed, _FEWEST_ON_CPU) if on_cpu else needed)
+    return min(capacity, power_below(_BLOCK_ENTRIES / _entries(job, params)))
 
 
 def path_capacity(job: Job, params: PyTree) -> int:
     """The points of a path that one call takes."""
-    return max(1, _light(job, params) // _ALONE)
+    return max(1, _usual_capacity(job, params) // _ALONE)
 
 
-def _light(job: Job, params: PyTree) -> int:
+def _usual_capacity(job: Job, params: PyTree) -> int:
+    """The rows of a chunk that does `_CHUNK_WORK` in an iteration, and is cheap to pad."""
     parts = jax.tree.leaves(job.build.outputs, is_leaf=lambda part: isinstance(part, Program))
     functions = sum(part.work for part in parts if isinstance(part, Program))
     work = _SOLVER_WORK + functions + _entries(job, params) + job.build.work / _USUAL_ITERATIONS
     padded = max(_PADDED_ENTRIES / _entries(job, params), _FEWEST_FOR_DATA)
-    return _power_below(min(_CHUNK_WORK / work, padded))
+    return power_below(min(_CHUNK_WORK / work, padded))
 
 
 def _entries(job: Job, params: PyTree) -> int:
@@ -96,7 +99,3 @@ def _entries(job: Job, params: PyTree) -> int:
     data = sum(leaf.size for leaf in jax.tree.leaves(model))
     given = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(params))
     return max(data, given, model.matrix_entries, 4 * job.settings.loop.history)
-
-
-def _power_below(number: float) -> int:
-    return 2 ** (max(1, int(number)).bit_length() - 1)

@@ -105,16 +105,16 @@ class Lanes:
     def _whole(self, equation: JaxprEqn, live: Array, inputs: list[_Value]) -> list[_Value]:
         """A simulator goes to `vmap` in one piece, since its loops may have rules for that.
 
-        It might never end on what a lane holds that is not live, so those repeat a live one.
+        It might never end on the data of a lane that is not live, so those repeat a live one.
         """
 
-        def sound(array: Array) -> Array:
+        def filled(array: Array) -> Array:
             one = lax.dynamic_index_in_dim(array, jnp.argmax(live), self.axis % array.ndim)
             return self.where(live, array, jnp.broadcast_to(one, array.shape))
 
         def run() -> list[Array]:
             axes = tuple(self.axis if value.varies else None for value in inputs)
-            arrays = (sound(value.array) if value.varies else value.array for value in inputs)
+            arrays = (filled(value.array) if value.varies else value.array for value in inputs)
             return jax.vmap(functools.partial(bind, equation), axes, self.axis)(*arrays)
 
         nothing = blank(run)

@@ -12,8 +12,8 @@ from jaxopt_degen.trees import PyTree, record, select
 
 
 @record
-class Trail:
-    """Where a path has got to.
+class PathState:
+    """The warm start for the next problem on a path.
 
     Attributes:
         start: The `(x, Multipliers)` of the last problem that was solved.
@@ -24,8 +24,8 @@ class Trail:
     known: Array
 
 
-def first_trail(job: Job, warm_start: PyTree) -> Trail:
-    """The trail before the first problem, in the form that solutions have."""
+def initial_state(job: Job, warm_start: PyTree) -> PathState:
+    """The state before the first problem, in the form that solutions have."""
     model, layout = job.build.outputs.model, job.build.outputs.layout
     dtype = model.x0.dtype
     x, multipliers = (None, Multipliers()) if warm_start is None else warm_start
@@ -40,27 +40,27 @@ def first_trail(job: Job, warm_start: PyTree) -> Trail:
         if form is not None
     }
     start = formed(layout.x, x, "x"), Multipliers(**fields)
-    return Trail(start, jnp.bool_(warm_start is not None))
+    return PathState(start, jnp.bool_(warm_start is not None))
 
 
-def follow(job: Job, trail: Trail, params: PyTree, live: Array) -> tuple[Trail, Solution]:
-    """Solve the `live` problems in turn, and return the trail that they leave."""
+def follow(job: Job, state: PathState, params: PyTree, live: Array) -> tuple[PathState, Solution]:
+    """Solve the `live` problems in turn, and return the state after the last."""
 
     # Under `vmap` all paths run a solve that one needs, so the others give it no steps.
     def steps(needed: Array) -> Array:
         return jnp.where(needed, job.settings.max_iter, 0)
 
-    def step(trail: Trail, point: tuple[PyTree, Array]) -> tuple[Trail, Solution]:
+    def step(state: PathState, point: tuple[PyTree, Array]) -> tuple[PathState, Solution]:
         param, live = point
-        warm = job(param, trail.start, steps(live & trail.known))
-        again = live & ~(trail.known & warm.success)
+        warm = job(param, state.start, steps(live & state.known))
+        again = live & ~(state.known & warm.success)
         solution = lax.cond(
             in_any_lane(again),
             lambda: select(again, job(param, None, steps(again)), warm),
             lambda: warm,
         )
         start = unknowns_of(solution.x), solution.multipliers
-        reached = Trail(lax.stop_gradient(start), jnp.bool_(True))
-        return select(live & solution.success, reached, trail), solution
+        reached = PathState(lax.stop_gradient(start), jnp.bool_(True))
+        return select(live & solution.success, reached, state), solution
 
-    return lax.scan(step, lax.stop_gradient(trail), (params, live))
+    return lax.scan(step, lax.stop_gradient(state), (params, live))

@@ -27,7 +27,7 @@ _CPU_ENTRIES = 2**15
 # Other devices are limited by memory, and want as many lanes as it holds.
 _ACCELERATOR_ENTRIES = 2**26
 
-# With this many lanes, launching a kernel is a small part of its time even for the least problem.
+# With this many lanes, launching a kernel is a small part of its time even for a tiny problem.
 _MOST_CPU_LANES = 256
 
 # Up to this many matrix entries in a problem, vectorizing across lanes beats doing it within one.
@@ -74,7 +74,8 @@ def _(count: int, varies: list[bool], flags: Array) -> tuple[Array, bool]:
 
 @record
 class _Pool:
-    """
+    """The state of a batch that is being solved.
+
     Attributes:
         runs: The run in each lane.
         busy: Which lanes hold a problem that has not finished.
@@ -98,11 +99,15 @@ def choose_lanes(count: int, model: Model) -> Lanes:
     vector = _VECTOR_BYTES // model.x0.dtype.itemsize
     if model.analysis is not None:
         return Lanes(min(count, vector) if entries <= _MOST_SPARSE_ENTRIES else 1, -1)
-    lanes = max(1, min(_CPU_ENTRIES // entries, _MOST_CPU_LANES))
+    lanes = power_below(min(_CPU_ENTRIES // entries, _MOST_CPU_LANES))
     if suits_kernel(model.x0.size, model.constraints):
-        return Lanes(min(count, max(vector, 2 ** (lanes.bit_length() - 1))), -1)
-    lanes = min(count, 2 ** (lanes.bit_length() - 1))
-    return Lanes(lanes, -1 if entries <= _LANES_LAST_ENTRIES else 0)
+        return Lanes(min(count, max(vector, lanes)), -1)
+    return Lanes(min(count, lanes), -1 if entries <= _LANES_LAST_ENTRIES else 0)
+
+
+def power_below(number: float) -> int:
+    """The largest power of two that is at most `number`, and at least 1."""
+    return 2 ** (max(1, int(number)).bit_length() - 1)
 
 
 def _drain(loop: AnyLoop, count: int, varies: Task, batch: Task) -> Outcome:

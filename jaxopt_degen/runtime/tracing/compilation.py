@@ -45,7 +45,6 @@ def compiled_ahead(
 
     It is traced under this thread's settings, and any thread may call it.
     """
-
     leaves, structure = jax.tree.flatten(forms)
     types = tuple(map(shape_of, leaves))
 

@@ -50,7 +50,7 @@ def call_in_isolation(function: Callable[..., jax.Array], *args: PyTree) -> jax.
         jaxpr, _, shared = _trace(function, args)
         stale = bool(shared)
     except TypeError as error:
-        if "32" not in str(error):  # JAX did not stumble over a conversion.
+        if "32" not in str(error):  # The error is not from a float32 conversion.
             raise
         stale = True
     if stale:

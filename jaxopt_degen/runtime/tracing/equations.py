@@ -32,7 +32,7 @@ def called(equation: JaxprEqn) -> Any:
 
 
 def primitives(closed: Any) -> set[str]:
-    """The names of those in a jaxpr, at any depth."""
+    """The names of the primitives in a jaxpr at any depth, without its custom derivatives."""
     equations = getattr(closed, "jaxpr", closed).eqns
     inner = {jaxpr for equation in equations for jaxpr in jaxprs_in_params(equation.params)}
     return {equation.primitive.name for equation in equations}.union(*map(primitives, inner))
@@ -81,6 +81,19 @@ def needed(jaxpr: Any) -> list[JaxprEqn]:
             kept.append(equation)
             wanted.update(map(id, equation.invars))
     return kept[::-1]
+
+
+def pruned(jaxpr: Any, results: slice) -> Any:
+    """A jaxpr with only these results, and only the equations that they need."""
+    jaxpr = jaxpr.replace(outvars=jaxpr.outvars[results])
+    return jaxpr.replace(eqns=needed(jaxpr))
+
+
+def used_inputs(jaxpr: Any) -> list[int]:
+    """The indices of the inputs that the outputs or the needed equations read."""
+    atoms = [*jaxpr.outvars, *(atom for equation in needed(jaxpr) for atom in equation.invars)]
+    read = set(map(id, atoms))
+    return [k for k, variable in enumerate(jaxpr.invars) if id(variable) in read]
 
 
 def scan_groups(equation: JaxprEqn) -> tuple[int, int]:

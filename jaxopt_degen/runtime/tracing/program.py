@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun, jaxprs_in_para
 
 from jaxopt_degen.runtime.tracing.compilation import shape_of
 from jaxopt_degen.runtime.tracing.conversions import current_jaxpr
-from jaxopt_degen.runtime.tracing.equations import needed
+from jaxopt_degen.runtime.tracing.equations import pruned
 from jaxopt_degen.runtime.tracing.fingerprint import equations, fingerprint
 from jaxopt_degen.runtime.tracing.manual import unchecked
 from jaxopt_degen.trees import PyTree, record, static
@@ -37,7 +37,7 @@ def _work(jaxpr: Any) -> float:
 
 
 def _names(key: Any) -> Iterator[str]:
-    """Those of the primitives in a fingerprint, which has the custom derivatives too."""
+    """The names of the primitives in a fingerprint, which covers custom derivatives too."""
     if isinstance(key, Primitive):
         yield key.name
     elif isinstance(key, tuple):
@@ -125,10 +125,8 @@ class Program:
     def part(self, results: slice, *args: PyTree) -> list[Array]:
         """Some leaves of the result, without the work that only the others need."""
         closed = self.code.jaxpr
-        jaxpr = closed.jaxpr.replace(outvars=closed.jaxpr.outvars[results])
-        jaxpr = jaxpr.replace(eqns=needed(jaxpr))
         inputs = *self.opened().constants, *jax.tree.leaves(args)
-        return jax.core.eval_jaxpr(jaxpr, closed.consts, *inputs)
+        return jax.core.eval_jaxpr(pruned(closed.jaxpr, results), closed.consts, *inputs)
 
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> Program:
