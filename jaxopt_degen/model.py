@@ -13,6 +13,7 @@ as an equality and its upper row absent.
 
 import abc
 from collections.abc import Callable
+from dataclasses import replace
 from typing import ClassVar
 
 import jax
@@ -20,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_degen.linalg.matrix import Jacobian, Matrix
+from jaxopt_degen.linalg.matrix import Jacobian, Matrix, Method
 from jaxopt_degen.linalg.sparse.analysis import Analysis
 from jaxopt_degen.trees import epsilon, irregular, record, static
 
@@ -33,7 +34,7 @@ _TINY_ENTRIES = 400
 # A point that is to be inside a bound is so by at least this many roundoffs.
 _ROUNDOFFS = 4.0
 
-# A point aside is up to this share of each size away.
+# `Model.aside` moves each unknown by up to this share of its size.
 _ASIDE = 0.3
 
 
@@ -76,7 +77,7 @@ class Model(abc.ABC):
     """Whether the user chose `x0`."""
 
     is_affine: ClassVar[bool] = False
-    """Whether `F` and the rows are, so that their derivatives are their data."""
+    """Whether `F` and the rows are affine, so that their derivatives are their data."""
 
     @abc.abstractmethod
     def functions(self, x: Array) -> tuple[Array, Array]:
@@ -123,7 +124,7 @@ class Model(abc.ABC):
         return weight * self.operator(x) + pullback(y)[0]
 
     def hessian_times(self, x: Array, y: Array, weight: Array, vector: Array) -> Array:
-        """The product with `hessian`, from no pattern."""
+        """The product with `hessian`, computed without a sparsity pattern."""
         return jax.jvp(self._gradient(y, weight), (x,), (vector,))[1]
 
     def _gradient(self, y: Array, weight: Array) -> Callable[[Array], Array]:
@@ -149,8 +150,7 @@ class Model(abc.ABC):
     def _evaluation(
         self, x: Array, objective: Array, gradient: Array, constraints: Array, matrix: Matrix
     ) -> Evaluation:
-        signs = [sign for sign, bound in ((-1, self.lb), (1, self.ub)) if bound is not None]
-        bounds = tuple(jnp.full_like(x, sign) for sign in signs)
+        bounds = tuple(jnp.full_like(x, sign) for sign, _ in self.signed_bounds)
         return Evaluation(objective, gradient, self._rows(x, constraints), Jacobian(matrix, bounds))
 
     @property
@@ -161,7 +161,12 @@ class Model(abc.ABC):
     @property
     def row_count(self) -> int:
         """The number of rows, bounds included."""
-        return self.constraints + sum(self.x0.size for b in (self.lb, self.ub) if b is not None)
+        return self.constraints + self.x0.size * len(self.signed_bounds)
+
+    @property
+    def signed_bounds(self) -> list[tuple[int, Array]]:
+        """Each block of bounds that has rows, which are `sign * (x - bound)`."""
+        return [(sign, b) for sign, b in ((-1, self.lb), (1, self.ub)) if b is not None]
 
     @property
     def fixed(self) -> Array:
@@ -187,6 +192,10 @@ class Model(abc.ABC):
         """Which rows must be at most 0 and are not absent."""
         return ~self.is_equality & (rows > -INFINITY)
 
+    def is_present(self, rows: Array) -> Array:
+        """Which rows are not absent."""
+        return self.is_equality | self.is_inequality(rows)
+
     def is_valid(self) -> Array:
         """Whether the data define a problem. Tracing may hide them until the solve runs."""
         lb, ub = self.box
@@ -210,12 +219,24 @@ class Model(abc.ABC):
         return ""
 
     def with_hessian(self, needed: str = "") -> "Model":
-        """The model with a Hessian that is formed, if it is small or that is `needed` for this."""
+        """The model with an explicit Hessian, if that is small or `needed` names who needs it."""
         return self
+
+    def with_sizes(self, size: Array) -> "Model":
+        """The model for a derivative at a solution whose unknowns have this `size`.
+
+        Finite differences take their steps from `x0`, which has no other use after the solve.
+        """
+        return replace(self, x0=size)
+
+    @property
+    def factorization(self) -> Method:
+        """The one that suits the Newton matrix."""
+        return Method.DEFINITE if self.is_minimization else Method.PIVOTED
 
     @property
     def analysis(self) -> Analysis | None:
-        """That of the Newton matrix, if it is sparse."""
+        """The symbolic analysis of the Newton matrix, if it is sparse."""
         return None
 
     @property

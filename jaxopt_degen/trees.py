@@ -96,7 +96,7 @@ def epsilon(array: Array) -> float:
 
 @traced_once
 def power_of_two(size: Array) -> Array:
-    """The largest that is at most this positive `size`. The machine cannot run every `frexp`."""
+    """Round a positive `size` down to one. The kernel's machine cannot run every `frexp`."""
     bits = lax.bitcast_convert_type(size, np.dtype(f"int{8 * size.dtype.itemsize}"))
     return lax.bitcast_convert_type(bits & -(1 << jnp.finfo(size.dtype).nmant), size.dtype)
 
@@ -111,3 +111,9 @@ def all_finite(*arrays: Array) -> Array:
 def irregular(like: Array) -> np.ndarray:
     """A fixed vector of entries up to 1, which no structure of a problem is likely to cancel."""
     return np.cos(np.arange(1.0, like.size + 1) ** 2).astype(like.dtype)
+
+
+def pseudorandom(*shape: int, seed: int = 0) -> np.ndarray:
+    """Like `irregular`, but of any shape and with no entry below 1/2 in magnitude."""
+    draws = np.random.default_rng(seed).uniform(-0.5, 0.5, shape)
+    return draws + np.copysign(0.5, draws)

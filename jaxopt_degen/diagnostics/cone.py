@@ -10,13 +10,20 @@ from scipy.sparse.linalg import splu
 
 from jaxopt_degen.diagnostics.dependence import Rows
 from jaxopt_degen.diagnostics.linear import maximize
-from jaxopt_degen.diagnostics.local import inverse, largest, norms, scaled
-from jaxopt_degen.diagnostics.refinement import DENSE_SHARE, factored
-from jaxopt_degen.kkt.precision import irregular
+from jaxopt_degen.diagnostics.matrices import (
+    DENSE_SHARE,
+    INVERSE_ITERATIONS,
+    LARGEST_DENSE,
+    factored,
+    inverse,
+    largest,
+    norms,
+    scaled,
+)
+from jaxopt_degen.trees import pseudorandom
 
-# The most unknowns, of a sparse and of a dense problem, that get a basis and its eigenvalues.
+# The most unknowns of a sparse problem that get a basis and its eigenvalues.
 _MOST_SPARSE_UNKNOWNS = 800
-_MOST_DENSE_UNKNOWNS = 3000
 
 # Copositivity is NP-hard. The faces of a cone are enumerated if it has at most this many.
 _MOST_FACES = 2**10
@@ -27,9 +34,6 @@ _PENALTIES = (1e2, 1e5, 1e8)
 
 # The square of a row with more entries than this would fill the matrix.
 _LONGEST_SQUARED = 300
-
-# Inverse iteration reaches a null vector in one turn, and the rest remove the stabilization.
-_TURNS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +70,7 @@ def on_cone(
     hessian, held, sides = hessian[free][:, free], held[:, free], rows.jacobian[weak][:, free]
     held = held[np.diff(held.indptr) > 0]
     dense = hessian.nnz + held.nnz > DENSE_SHARE * free.size**2
-    if free.size <= (_MOST_DENSE_UNKNOWNS if dense else _MOST_SPARSE_UNKNOWNS):
+    if free.size <= (LARGEST_DENSE if dense else _MOST_SPARSE_UNKNOWNS):
         result = _with_basis(hessian, noise[free], held.toarray(), sides.toarray(), tolerance)
     else:
         result = _with_factors(hessian, noise[free], held, sides, tolerance)
@@ -140,7 +144,7 @@ def _ray(
     balance = np.hstack([force / np.abs(force).max(), sides.T]) if force.any() else None
     # The solutions form a cone, so one of two opposite objectives gains on it unless it is 0.
     for sign in (1, -1):
-        gain = np.pad(sign * irregular(width), (0, count))
+        gain = np.pad(sign * pseudorandom(width), (0, count))
         bounds = [(-1, 1)] * width + [(0, None)] * count
         best = maximize(gain, inward, np.zeros(count), bounds, balance)
         if best is not None and np.abs(best[:width]).max() > 0.5:
@@ -183,8 +187,8 @@ def _with_factors(
         return Curvature(True, isolated=True)
     shift = np.concatenate([np.maximum(floor, tolerance), np.full(rows.shape[0], -tolerance)])
     solve = factored(sp.block_array([[matrix, rows.T], [rows, None]]) + sp.diags_array(shift))
-    vector = irregular(noise.size)
-    for _ in range(_TURNS):
+    vector = pseudorandom(noise.size)
+    for _ in range(INVERSE_ITERATIONS):
         vector /= np.linalg.norm(vector)
         vector = solve(shift * np.pad(vector, (0, rows.shape[0])))[: noise.size]
     # Only a null vector keeps its length.

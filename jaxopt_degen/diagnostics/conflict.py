@@ -12,7 +12,9 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, minimize
 
 from jaxopt_degen.diagnostics.linear import Unsolved, maximize
-from jaxopt_degen.diagnostics.local import Local, Probe, inverse, scaled
+from jaxopt_degen.diagnostics.local import Local
+from jaxopt_degen.diagnostics.matrices import inverse, scaled
+from jaxopt_degen.diagnostics.probe import Probe
 from jaxopt_degen.model import INFINITY
 
 # Curved rows balance only as well as the violation was minimized. They are in conflict if their
@@ -29,7 +31,7 @@ _MOST_EVALUATIONS = 200
 
 def find_conflict(probe: Probe, at: Local) -> np.ndarray | None:
     """The numbers of the rows, or None if no conflict can be shown."""
-    present = np.flatnonzero(at.is_equality | (at.rows > -INFINITY))
+    present = np.flatnonzero(at.present)
     curved = (at.curvatures > 0) & (not probe.is_affine)
     straight = present[~curved[present]]
     if probe.is_affine:
@@ -73,7 +75,7 @@ def _local_conflict(at: Local, index: np.ndarray) -> np.ndarray | None:
     """A conflict among those of the rows that are violated or touch."""
     if not at.is_finite:
         return None
-    violations = np.where(at.is_equality, np.abs(at.room), -at.room)[index]
+    violations = at.violations[index]
     if violations.max(initial=0.0) <= at.precision.eps**0.5:
         return None
     # Far from its boundary, the linearization of a curved row says nothing about it.

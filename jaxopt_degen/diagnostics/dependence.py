@@ -9,18 +9,24 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from jaxopt_degen.diagnostics.elimination import eliminate
-from jaxopt_degen.diagnostics.local import Local, inverse, norms, scaled
-from jaxopt_degen.diagnostics.refinement import DENSE_SHARE, factored
-from jaxopt_degen.kkt.precision import ERROR_BOUND, KANTOROVICH, irregular
+from jaxopt_degen.diagnostics.local import Local
+from jaxopt_degen.diagnostics.matrices import (
+    DENSE_SHARE,
+    INVERSE_ITERATIONS,
+    LARGEST_DENSE,
+    factored,
+    inverse,
+    norms,
+    scaled,
+)
+from jaxopt_degen.kkt.precision import ERROR_BOUND, KANTOROVICH
+from jaxopt_degen.trees import pseudorandom
 
-# The most rows of a sparse and of a dense matrix that get a full singular value decomposition.
+# The most rows of a sparse matrix that get a full singular value decomposition.
 _MOST_SPARSE_ROWS = 500
-_MOST_DENSE_ROWS = 3000
 
-# Inverse iteration finds this many of the least singular vectors of a larger matrix, in this many
-# turns. Each turn gains the square of the gap between the singular values.
+# Inverse iteration finds this many of the least singular vectors of a larger matrix.
 _VECTORS = 16
-_TURNS = 4
 
 # Curvature cannot make a singular value above this vanish within any solver's tolerance.
 _LARGEST_VANISHING = 0.1
@@ -92,7 +98,7 @@ def find_dependence(rows: Rows) -> Dependence:
     matrix = matrix[:, np.unique(matrix.indices)]
     count = matrix.shape[0]
     dense = matrix.nnz > DENSE_SHARE * count**2
-    if count <= (_MOST_DENSE_ROWS if dense else _MOST_SPARSE_ROWS):
+    if count <= (LARGEST_DENSE if dense else _MOST_SPARSE_ROWS):
         return _classify(rows, *_all_singular(matrix.toarray()))
     found = _classify(rows, *_least_singular(matrix, precision.zero))
     if not found.exact and found.null.shape[1] < _VECTORS:
@@ -139,8 +145,8 @@ def _least_singular(matrix: Any, shift: float) -> tuple[np.ndarray, np.ndarray]:
         return _all_singular(matrix.toarray())
     # This inverts JJ' + shift^2 without forming it, which would lose half of the digits.
     blocks = [[shift * sp.eye_array(width), matrix.T], [matrix, -shift * sp.eye_array(count)]]
-    solve, vectors = factored(sp.block_array(blocks)), irregular(count, _VECTORS)
-    for _ in range(_TURNS):
+    solve, vectors = factored(sp.block_array(blocks)), pseudorandom(count, _VECTORS)
+    for _ in range(INVERSE_ITERATIONS):
         vectors = np.linalg.qr(solve(np.pad(vectors, ((width, 0), (0, 0))))[width:])[0]
     rotation, values = _all_singular((matrix.T @ vectors).T)
     return vectors @ rotation, values
@@ -162,10 +168,10 @@ def _classify(rows: Rows, vectors: np.ndarray, values: np.ndarray) -> Dependence
     near = vanishing | (~exact & (values < precision.clear))
     noise = max(precision.zero, values[null].max(initial=0.0))
     # A singular vector is known to within the noise over the gap to the next singular value.
-    blur = ERROR_BOUND * max(precision.eps, values[null].max(initial=0.0))
-    blur = np.clip(blur / values[~null].min(initial=gap), precision.zero, _NEAR_SHARE)
+    uncertainty = ERROR_BOUND * max(precision.eps, values[null].max(initial=0.0))
+    uncertainty = np.clip(uncertainty / values[~null].min(initial=gap), precision.zero, _NEAR_SHARE)
     return Dependence(
-        null=_echelon(vectors[:, null], blur),
+        null=_echelon(vectors[:, null], uncertainty),
         near=_echelon(vectors[:, near], _NEAR_SHARE),
         vanishing=vectors[:, null],
         exact=int(exact.sum()),

@@ -42,10 +42,10 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
         (False, 1, (('eq[0]', 'eq[1]'),))
     """
     # SciPy's optimizers take a second to import.
-    from jaxopt_degen.diagnostics import examination
+    from jaxopt_degen.diagnostics import examination, failure
     from jaxopt_degen.diagnostics.hidden import recover
-    from jaxopt_degen.diagnostics.local import Probe
     from jaxopt_degen.diagnostics.pairs import on_its_branch
+    from jaxopt_degen.diagnostics.probe import Probe
 
     _check_single(problem, solution)
     solution = replace(solution, x=unknowns_of(solution.x))
@@ -114,8 +114,8 @@ def diagnose(problem: Problem, solution: Solution) -> Report:
             return examination.examine_solution(problem, probe, at, names, unknowns)
         if status == Status.INFEASIBLE:
             entries = Names(None, **{"(Mx + q)": layout.x}) if isinstance(problem, LCP) else None
-            return examination.examine_infeasibility(probe, at, names, entries)
-        report = examination.examine_failure(status, probe, at, names, unknowns)
+            return failure.examine_infeasibility(probe, at, names, entries)
+        report = failure.examine_failure(status, probe, at, names, unknowns)
         return replace(report, findings=(*report.findings, *kink))
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from jaxopt_degen.kkt.precision import Precision
+from jaxopt_degen.kkt.precision import SUM_ROUNDOFFS, Precision
 
 # A pivot is at least this share of the largest entry in its row, the usual price for sparsity.
 _PIVOT_SHARE = 0.5
@@ -20,9 +20,6 @@ _PIVOT_SHARE = 0.5
 # Python updates this many entries, and traces this many weights back, in some seconds each.
 _MOST_UPDATES = 15 * 10**6
 _MOST_WEIGHTS = 5 * 10**5
-
-# A difference of this many roundoffs of its terms is 0.
-_ROUNDOFFS = 10.0
 
 _Row = dict[int, float]
 
@@ -72,7 +69,7 @@ def eliminate(matrix: Any, precision: Precision) -> tuple[np.ndarray, Any] | Non
                 other[place] = other.get(place, 0.0) - factor * entry
                 holders[place].add(k)
                 # What has cancelled would otherwise spread as fill.
-                if abs(other[place]) <= _ROUNDOFFS * precision.eps * abs(factor * entry):
+                if abs(other[place]) <= SUM_ROUNDOFFS * precision.eps * abs(factor * entry):
                     del other[place]
                     holders[place].remove(k)
             updates += len(other)

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_degen.diagnostics.local import Probe
 from jaxopt_degen.diagnostics.names import Names
+from jaxopt_degen.diagnostics.probe import Probe
 from jaxopt_degen.diagnostics.refinement import Refined
-from jaxopt_degen.kkt.precision import irregular
 from jaxopt_degen.lifting.graph import Node
 from jaxopt_degen.model import Point
 from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
@@ -19,7 +18,7 @@ from jaxopt_degen.settings import Settings, check_settings
 from jaxopt_degen.solution import Solution
 from jaxopt_degen.solve import solve_flattened
 from jaxopt_degen.status import Status
-from jaxopt_degen.trees import PyTree
+from jaxopt_degen.trees import PyTree, pseudorandom
 
 
 def recover(probe: Probe, solution: Solution) -> Point | None:
@@ -36,9 +35,11 @@ def recover(probe: Probe, solution: Solution) -> Point | None:
     if status != Status.SOLVED:
         return None
     # A solution that is not unique may move, and one of another problem changes its value too.
-    blur = max(probe.precision.clear, float(solution.residual) ** 0.5)
+    uncertainty = max(probe.precision.clear, float(solution.residual) ** 0.5)
     moved = np.abs((point.x - probe.start.x) / size)[: build.outputs.layout.x.size].max()
-    if moved > blur and abs(after - before) > blur * max(abs(after), abs(before), blur):
+    if moved > uncertainty and abs(after - before) > uncertainty * max(
+        abs(after), abs(before), uncertainty
+    ):
         raise ValueError(
             f"solution does not solve this problem: a solve from it takes the objective from "
             f"{before:.6g} to {after:.6g}. Give the problem with the same data that it was solved "
@@ -67,7 +68,7 @@ def without_idle(
     at, active = refined.at, refined.active
     # The data may also have switched a hidden row off, which leaves it 0 everywhere.
     active = active[names.has(active) | (at.slopes + at.curvatures > 0)[active]]
-    flat = np.abs(at.hessian.diagonal()) <= refined.least_push * at.resistance / at.size
+    flat = np.abs(at.hessian.diagonal()) <= refined.least_dual * at.force_size / at.size
     free = ~unknowns.has(np.arange(at.x.size)) & (at.gradient == 0) & flat
     idle = np.zeros_like(free)
     while free.any():
@@ -80,7 +81,7 @@ def without_idle(
         free, idle, active = free & ~found, idle | found, active[abs(rows) @ found == 0]
     if not idle.any():
         return probe, replace(refined, active=active)
-    probe = probe.pinned(np.where(idle, at.resistance / at.size, 0.0))
+    probe = probe.pinned(np.where(idle, at.force_size / at.size, 0.0))
     return probe, replace(refined, at=probe.at(at.x, at.y), active=active)
 
 
@@ -89,7 +90,7 @@ def count_kinks(probe: Probe, refined: Refined) -> int | None:
     layout, at = probe.problem[0].outputs.layout, refined.at
     if layout.lifting is None:
         return None
-    steps = refined.least_push * at.size * irregular(2, at.x.size)
+    steps = refined.least_dual * at.size * pseudorandom(2, at.x.size)
     points = np.vstack([at.x, at.x + steps])[:, : layout.x.size].astype(probe.start.x.dtype)
     gaps = np.asarray(quickly_compiled(_gaps, True)(probe.problem, points))
     reach = np.abs(gaps[1:] - gaps[0]).max(axis=0)

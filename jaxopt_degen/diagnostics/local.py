@@ -1,55 +1,17 @@
 """A problem's derivatives at a point, as NumPy and SciPy arrays in float64."""
 
-import copy
 import dataclasses
 import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
-from jax import Array
 
-from jaxopt_degen.kkt import optimality
+from jaxopt_degen.diagnostics.matrices import as_float64, inverse, norms
 from jaxopt_degen.kkt.activity import activity
-from jaxopt_degen.kkt.precision import Precision, irregular
-from jaxopt_degen.kkt.sizes import Sizes, reference_of
-from jaxopt_degen.linalg.matrix import Jacobian
-from jaxopt_degen.linalg.sparse.matrix import SparseMatrix
-from jaxopt_degen.model import INFINITY, Model, Point
-from jaxopt_degen.problems.affine import AffineModel
-from jaxopt_degen.problems.layout import ravel
-from jaxopt_degen.problems.paired import PairedModel
-from jaxopt_degen.runtime.tracing.compilation import quickly_compiled
-from jaxopt_degen.runtime.tracing.program import Program
-from jaxopt_degen.trees import PyTree
-
-
-def norms(matrix: Any) -> np.ndarray:
-    """The Euclidean norm of each row of a sparse matrix."""
-    return np.sqrt(matrix.multiply(matrix).sum(axis=1))
-
-
-def largest(matrix: Any) -> np.ndarray:
-    """The largest magnitude in each row of a sparse matrix."""
-    return abs(matrix).max(axis=1).toarray() if min(matrix.shape) else np.zeros(matrix.shape[0])
-
-
-def scaled(matrix: Any, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> Any:
-    """`diag(rows) matrix diag(columns)`, without stored zeros."""
-    result = sp.csr_array(matrix, copy=True)
-    if rows is not None:
-        result.data *= np.repeat(rows, np.diff(result.indptr))
-    if columns is not None:
-        result.data *= columns[result.indices]
-    result.eliminate_zeros()
-    return result
-
-
-def inverse(sizes: np.ndarray) -> np.ndarray:
-    """The reciprocals, and 1 in place of that of 0."""
-    return 1 / np.where(sizes > 0, sizes, 1.0)
+from jaxopt_degen.kkt.precision import Precision
+from jaxopt_degen.kkt.sizes import Sizes
+from jaxopt_degen.model import INFINITY
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,8 +43,8 @@ class Local:
 
     @property
     def size(self) -> np.ndarray:
-        """That of each unknown."""
-        return _wide(self.sizes.x)
+        """The size of each unknown."""
+        return as_float64(self.sizes.x)
 
     @functools.cached_property
     def slopes(self) -> np.ndarray:
@@ -95,182 +57,46 @@ class Local:
     @functools.cached_property
     def reach(self) -> np.ndarray:
         """How fast each row changes on the way to its boundary, even if its gradient is 0."""
-        return _wide(self.sizes.rows) + np.sqrt(self.curvatures * np.abs(self.rows))
+        return as_float64(self.sizes.rows) + np.sqrt(self.curvatures * np.abs(self.rows))
 
     @functools.cached_property
-    def room(self) -> np.ndarray:
-        """The distance to each row's boundary, negative if it is violated."""
+    def slack(self) -> np.ndarray:
+        """The relative distance to each row's boundary, negative if it is violated."""
         constant = np.where(self.rows == 0, 0.0, np.copysign(np.inf, -self.rows))
-        room = np.where(self.reach > 0, -self.rows * inverse(self.reach), constant)
-        return np.where(self.is_equality | (self.rows > -INFINITY), room, np.inf)
+        slack = np.where(self.reach > 0, -self.rows * inverse(self.reach), constant)
+        return np.where(self.present, slack, np.inf)
 
     @property
-    def resistance(self) -> np.ndarray:
+    def present(self) -> np.ndarray:
+        """Which rows are not absent."""
+        return self.is_equality | (self.rows > -INFINITY)
+
+    @property
+    def violations(self) -> np.ndarray:
+        """By how much each row fails, on the scale of `slack`. Negative if it holds strictly."""
+        return np.where(self.is_equality, np.abs(self.slack), -self.slack)
+
+    @property
+    def force_size(self) -> np.ndarray:
         """The force that it takes to move each unknown by its size."""
-        return _wide(self.sizes.forces)
+        return as_float64(self.sizes.forces)
 
     @property
-    def leverage(self) -> np.ndarray:
-        """How far a multiplier of 1 on each row would move x."""
-        return 1 / _wide(self.sizes.y)
+    def dual_scale(self) -> np.ndarray:
+        """The inverse of each multiplier's size."""
+        return 1 / as_float64(self.sizes.y)
 
     @property
-    def push(self) -> np.ndarray:
-        """How far each multiplier moves x."""
-        return self.y * self.leverage
+    def dual(self) -> np.ndarray:
+        """Each multiplier over its size, which is about how far it moves x."""
+        return self.y * self.dual_scale
 
     def active(self, error: float) -> np.ndarray:
         """Which rows are active, if the point is uncertain by this much."""
-        rows, y, blur = (np.asarray(v, self.sizes.x.dtype) for v in (self.rows, self.y, error))
-        return np.asarray(_activity(self.is_equality, rows, y, self.sizes, blur).active)
+        rows, y, uncertainty = (
+            np.asarray(v, self.sizes.x.dtype) for v in (self.rows, self.y, error)
+        )
+        return np.asarray(_activity(self.is_equality, rows, y, self.sizes, uncertainty).active)
 
 
 _activity = jax.jit(activity)
-
-
-class Probe:
-    """Evaluates one problem wherever the report needs it, with one compiled function.
-
-    Attributes:
-        problem: The program that flattens it, and its data.
-        leaves: All numbers that the problem holds: those it closes over, and then its data.
-        start: The solution as the model sees it.
-        sides: The rows of `u` and `v`, in one line for each complementary pair. They are
-            inequalities unless `holding` says otherwise, and their products are no rows.
-    """
-
-    def __init__(self, build: Program, data: list[Array], solution: tuple[PyTree, PyTree]) -> None:
-        self.leaves, self._structure = jax.tree.flatten((build, data))
-        self.problem, model = (build, data), build.outputs.model
-        self._dtype, self._tiny = model.x0.dtype, model.is_tiny
-        self.is_affine, self.is_minimization = isinstance(model, AffineModel), model.is_minimization
-        self.constraints: int = model.constraints
-        self.precision = Precision(float(np.finfo(self._dtype).eps))
-        located = quickly_compiled(_locate, True)(self.problem, solution)
-        self.start, self.box, self.is_equality, coupled = jax.tree.map(np.asarray, located)
-        first = self.constraints - 3 * coupled.size + np.flatnonzero(coupled)
-        self.sides = np.stack([first, first + coupled.size], axis=1)
-        self._stiffness = np.zeros(self.start.x.size)
-
-    def pinned(self, stiffness: np.ndarray) -> "Probe":
-        """The same problem with a curvature added to hidden unknowns that only follow the rest."""
-        probe = copy.copy(self)
-        probe._stiffness = stiffness
-        return probe
-
-    def followed(self, x: np.ndarray) -> np.ndarray:
-        """`x` with the pinned unknowns at the values that suit the others."""
-        if not self._stiffness.any():
-            return x
-        suited = quickly_compiled(_lifted, True)(self.problem, x.astype(self._dtype))
-        return np.where(self._stiffness > 0, np.asarray(suited), x)
-
-    def holding(self, sides: np.ndarray) -> "Probe":
-        """The same problem with just these sides as equalities."""
-        probe = copy.copy(self)
-        probe.is_equality = self.is_equality.copy()
-        probe.is_equality[self.sides] = np.isin(self.sides, sides)
-        return probe
-
-    def at(self, x: np.ndarray, y: np.ndarray, along: np.ndarray | None = None) -> Local:
-        """The model at the nearest point within the bounds."""
-        along = irregular(x.size) if along is None else along
-        x, y, along = (v.astype(self._dtype) for v in (np.clip(x, *self.box), y, along))
-        at, hessian, jacobian_rate, found = quickly_compiled(_expand, self._tiny)(
-            self.problem, self.is_equality, x, y, along
-        )
-        jacobian_rate = _stacked(jacobian_rate)
-        # A row may have no second derivative on its bound, as x^1.5 has none.
-        jacobian_rate.data[~np.isfinite(jacobian_rate.data)] = 0.0
-        return Local(
-            _wide(x),
-            _wide(y),
-            _wide(at.gradient),
-            _wide(at.rows),
-            _stacked(at.jacobian),
-            _compressed(hessian) + sp.diags_array(self._stiffness, format="csr"),
-            jacobian_rate,
-            float(found.error),
-            float(found.absolute),
-            jax.tree.map(np.asarray, found.sizes),
-            self.is_equality,
-            self.precision,
-        )
-
-    def drift(
-        self, x: np.ndarray, along: np.ndarray, velocities: dict[int, np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray, Any]:
-        """The rates of `F`, the rows and their Jacobian, as x and some of the `leaves` move."""
-        tangents = [
-            np.asarray(velocities.get(i, np.zeros(np.shape(leaf))), jax.typeof(leaf).dtype)
-            if is_real(leaf)
-            else None
-            for i, leaf in enumerate(self.leaves)
-        ]
-        x, along = x.astype(self._dtype), along.astype(self._dtype)
-        rates = quickly_compiled(_drift, self._tiny)(self.problem, x, along, tangents)
-        return _wide(rates.gradient), _wide(rates.rows), _stacked(rates.jacobian)
-
-
-def is_real(leaf: Any) -> bool:
-    """Whether a leaf can be differentiated."""
-    return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, np.floating)
-
-
-def _locate(problem: tuple[Program, list[Array]], solution: tuple[PyTree, PyTree]) -> PyTree:
-    flat = problem[0](problem[1])
-    # As one vector each, lists of scalars are not mistaken for arrays.
-    x, multipliers = solution
-    vector = functools.partial(ravel, dtype=flat.model.x0.dtype)
-    parts = {name: vector(part) for name, part in vars(multipliers).items() if part is not None}
-    point = flat.layout.point(flat.model, vector(x), dataclasses.replace(multipliers, **parts))
-    coupled = flat.model.coupled if isinstance(flat.model, PairedModel) else np.zeros(0, bool)
-    return point, flat.model.box, flat.model.is_equality, coupled
-
-
-def _lifted(problem: tuple[Program, list[Array]], x: Array) -> Array:
-    flat = problem[0](problem[1])
-    own, lifting = x[: flat.layout.x.size], flat.layout.lifting
-    return jnp.append(own, lifting.start(own, lifting.kinks.inputs_of(flat.model)))
-
-
-def _smooth(problem: tuple[Program, list[Array]], is_equality: Array) -> Model:
-    return problem[0](problem[1]).model.on_branch(is_equality).with_hessian("jd.diagnose")
-
-
-def _expand(problem: PyTree, is_equality: Array, x: Array, y: Array, along: Array) -> PyTree:
-    model = _smooth(problem, is_equality)
-    at, rates = jax.jvp(model.evaluate, (x,), (along,))
-    tol = jnp.asarray(optimality.DEFAULT_TOL[x.dtype], x.dtype)
-    found = optimality.examine(model, reference_of(model)[0], Point(x, y), tol)
-    found = dataclasses.replace(found, absolute=optimality.absolute_error(model, at, y))
-    return at, model.hessian(x, y), rates.jacobian, found
-
-
-def _drift(problem: PyTree, x: Array, along: Array, tangents: list[Array | None]) -> PyTree:
-    leaves, structure = jax.tree.flatten(problem)
-    velocities = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
-
-    def evaluate(x: Array, moved: dict[int, Array]) -> PyTree:
-        build, data = jax.tree.unflatten(structure, [moved.get(i, v) for i, v in enumerate(leaves)])
-        return _smooth((build, data), jnp.zeros(build.outputs.model.row_count, bool)).evaluate(x)
-
-    return jax.jvp(evaluate, (x, {i: leaves[i] for i in velocities}), (along, velocities))[1]
-
-
-def _wide(array: Any) -> np.ndarray:
-    return np.array(array, np.float64)
-
-
-def _compressed(matrix: Any) -> Any:
-    if not isinstance(matrix, SparseMatrix):
-        return sp.csr_array(_wide(matrix.entries))
-    pattern = matrix.pattern
-    return scaled(
-        sp.csr_array((_wide(matrix.entries), pattern.columns, pattern.pointers), matrix.shape)
-    )
-
-
-def _stacked(jacobian: Jacobian) -> Any:
-    bounds = [sp.diags_array(_wide(diagonal), format="csr") for diagonal in jacobian.bounds]
-    return sp.vstack([_compressed(jacobian.matrix), *bounds], format="csr")

@@ -37,15 +37,15 @@ class MultiplierSet:
     undecided: np.ndarray
 
 
-def least_multipliers(rows: Rows, least_push: float) -> np.ndarray:
+def least_multipliers(rows: Rows, least_dual: float) -> np.ndarray:
     """What the multiplier of each row must exceed to count as positive."""
-    leverage = rows.at.leverage[rows.index] * rows.factors
-    return least_push / np.where(rows.flat, 1 / rows.at.resistance.max(), leverage)
+    dual_scale = rows.at.dual_scale[rows.index] * rows.factors
+    return least_dual / np.where(rows.flat, 1 / rows.at.force_size.max(), dual_scale)
 
 
-def examine_multipliers(rows: Rows, dependence: Dependence, least_push: float) -> MultiplierSet:
+def examine_multipliers(rows: Rows, dependence: Dependence, least_dual: float) -> MultiplierSet:
     y, signed = rows.multipliers, ~rows.is_equality
-    least = least_multipliers(rows, least_push)
+    least = least_multipliers(rows, least_dual)
     low, high = y.copy(), y.copy()
     unbounded, undecided = np.zeros(y.size, bool), np.zeros(y.size, bool)
     weak, budget = signed & (y <= least), _RANGE_BUDGET

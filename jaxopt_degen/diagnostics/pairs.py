@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxopt_degen.diagnostics.conflict import find_conflict
-from jaxopt_degen.diagnostics.local import Local, Probe
+from jaxopt_degen.diagnostics.local import Local
+from jaxopt_degen.diagnostics.probe import Probe
 from jaxopt_degen.diagnostics.refinement import Refined
 
 # Each pair that is tried for a conflict takes two minimizations.
@@ -16,9 +17,9 @@ def on_its_branch(probe: Probe, at: Local) -> tuple[Probe, Local]:
     """Hold the smaller side of each pair, and any side that its multiplier pulls towards 0."""
     if not probe.sides.size:
         return probe, at
-    room = at.room[probe.sides]
-    first = room[:, 0] <= room[:, 1]
-    pulled = (-at.push[probe.sides] > room) & (room <= probe.precision.clear)
+    slack = at.slack[probe.sides]
+    first = slack[:, 0] <= slack[:, 1]
+    pulled = (-at.dual[probe.sides] > slack) & (slack <= probe.precision.clear)
     probe = probe.holding(probe.sides[np.stack([first, ~first], axis=1) | pulled])
     return probe, probe.at(at.x, at.y)
 
@@ -39,7 +40,7 @@ def biactive_pairs(probe: Probe, active: np.ndarray) -> np.ndarray:
 def find_pair_conflict(probe: Probe, at: Local) -> tuple[np.ndarray, np.ndarray] | None:
     """A pair of which neither side can be 0, and all rows that show it."""
     # The solve ends with one side of that pair held, and so with a negative multiplier on it.
-    order = np.lexsort((-at.room[probe.sides].min(axis=1), at.push[probe.sides].min(axis=1)))
+    order = np.lexsort((-at.slack[probe.sides].min(axis=1), at.dual[probe.sides].min(axis=1)))
     for pair in probe.sides[order[:_MOST_TRIED]]:
         conflicts = []
         for side in pair:

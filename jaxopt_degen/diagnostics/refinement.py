@@ -6,41 +6,24 @@ point to roundoff, where neither is in doubt.
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from jaxopt_degen.diagnostics.local import Local, Probe, inverse, norms, scaled
-from jaxopt_degen.kkt.precision import ERROR_BOUND
+from jaxopt_degen.diagnostics.local import Local
+from jaxopt_degen.diagnostics.matrices import factored, inverse, norms, scaled
+from jaxopt_degen.diagnostics.probe import Probe
+from jaxopt_degen.kkt.precision import ERROR_BOUND, FEW_ROUNDOFFS
 
 # Quadratic convergence needs three steps from any tolerance, and a change of rows a few more.
 _MOST_STEPS = 8
-
-# A residual of this many roundoffs cannot be improved.
-_ROUNDOFFS = 4.0
-
-# LAPACK is quicker than a sparse factorization once this share of the entries is filled.
-DENSE_SHARE = 0.05
-
-
-def factored(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """The solve with a nonsingular sparse matrix."""
-    if matrix.nnz < DENSE_SHARE * matrix.shape[0] ** 2:
-        return splu(sp.csc_array(matrix)).solve
-    factors = scipy.linalg.lu_factor(matrix.toarray(), check_finite=False)
-    return functools.partial(scipy.linalg.lu_solve, factors, check_finite=False)
 
 
 class Newton:
     """The Newton matrix on some of the rows, balanced and stabilized."""
 
     def __init__(self, at: Local, rows: np.ndarray, stabilization: float) -> None:
-        self._columns = np.sqrt(at.size / at.resistance)
+        self._columns = np.sqrt(at.size / at.force_size)
         jacobian = scaled(at.jacobian[rows], columns=self._columns)
         # A gradient that vanishes at the solution is noise, and must not be scaled up to 1.
         faint = np.maximum(1.0, at.precision.clear * at.curvatures * inverse(at.slopes))[rows]
@@ -68,19 +51,19 @@ class Refined:
     Attributes:
         at: The best point.
         active: The numbers of the active rows.
-        least_push: The `push` that a multiplier must exceed to count as positive.
+        least_dual: The `dual` that a multiplier must exceed to count as positive.
     """
 
     at: Local
     active: np.ndarray
-    least_push: float
+    least_dual: float
 
 
 def refine(probe: Probe, given: Local) -> Refined:
     """Refine a solution."""
     precision, best, at = probe.precision, given, given
     for _ in range(_MOST_STEPS):
-        if best.error <= _ROUNDOFFS * precision.eps:
+        if best.error <= FEW_ROUNDOFFS * precision.eps:
             break
         # With less stabilization, roundoff moves the point along directions where it is not unique.
         at = probe.at(*step_from(at, float(np.clip(at.error, np.sqrt(precision.eps), 1.0))))
@@ -89,18 +72,18 @@ def refine(probe: Probe, given: Local) -> Refined:
         if at.error < best.error:
             best = at
     # What the solver left unresolved may mislead the derivative, so it counts as a tie.
-    blur = precision.touching + ERROR_BOUND * best.error
+    uncertainty = precision.touching + ERROR_BOUND * best.error
     active = np.flatnonzero(best.active(best.error) | given.active(given.error))
-    return Refined(best, active, min(blur, precision.clear))
+    return Refined(best, active, min(uncertainty, precision.clear))
 
 
 def _pressed(at: Local) -> np.ndarray:
-    return at.is_equality | (at.push > at.room)
+    return at.is_equality | (at.dual > at.slack)
 
 
 def step_from(at: Local, stabilization: float) -> tuple[np.ndarray, np.ndarray]:
     """The stabilized Newton step on the rows that are pressed on, or that touch."""
-    working = _pressed(at) | (np.maximum(at.room, -at.push) <= _ROUNDOFFS * at.precision.eps)
+    working = _pressed(at) | (np.maximum(at.slack, -at.dual) <= FEW_ROUNDOFFS * at.precision.eps)
     rows, y = np.flatnonzero(working), np.where(working, at.y, 0.0)
     newton = Newton(at, rows, stabilization)
     dx, dy = newton.step(at.gradient + at.jacobian.T @ y, at.rows[rows])

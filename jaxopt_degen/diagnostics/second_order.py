@@ -8,7 +8,9 @@ import scipy.sparse as sp
 from jaxopt_degen.diagnostics.cone import Curvature, on_cone
 from jaxopt_degen.diagnostics.dependence import Dependence, Rows
 from jaxopt_degen.diagnostics.linear import Unsolved, maximize
-from jaxopt_degen.diagnostics.local import Local, Probe, largest, scaled
+from jaxopt_degen.diagnostics.local import Local
+from jaxopt_degen.diagnostics.matrices import largest, scaled
+from jaxopt_degen.diagnostics.probe import Probe
 from jaxopt_degen.diagnostics.refinement import refine, step_from
 from jaxopt_degen.kkt.precision import ERROR_BOUND
 
@@ -55,8 +57,8 @@ def examine_second_order(
     own, noise = curvature(at)
     if own.positive:
         return SecondOrder(True, regular=True, unique=True)
-    bends = scaled(at.jacobian_rate[rows.index], rows.factors).T @ dependence.null
-    varies = np.abs(bends.data).max(initial=0.0) > 0
+    null_curvatures = scaled(at.jacobian_rate[rows.index], rows.factors).T @ dependence.null
+    varies = np.abs(null_curvatures.data).max(initial=0.0) > 0
     forces = abs(at.jacobian).T @ np.abs(at.y)
     if (
         varies
@@ -69,7 +71,7 @@ def examine_second_order(
     descends = own.negative
     cuts, found = [], own
     y, signed = rows.multipliers, ~rows.is_equality
-    unit = max(np.abs(y).max(initial=0.0), at.resistance.max())
+    unit = max(np.abs(y).max(initial=0.0), at.force_size.max())
     # Each direction that fails is a linear constraint on the multipliers that might succeed.
     while varies and found.witness is not None:
         d = found.witness
@@ -105,19 +107,19 @@ def _noise(probe: Probe, at: Local, beyond: np.ndarray) -> np.ndarray:
     precision = probe.precision
     # The objective's curvature may cancel that of the rows, and leave the roundoff of both.
     terms = np.maximum(largest(at.hessian), abs(at.jacobian_rate).T @ np.abs(at.y))
-    terms = np.maximum(terms, precision.clear * at.resistance / at.size)
+    terms = np.maximum(terms, precision.clear * at.force_size / at.size)
     if probe.is_affine:
         return precision.zero * terms
     change = abs(probe.at(beyond, at.y).hessian - at.hessian).sum(axis=1)
-    blur = precision.zero + min(ERROR_BOUND * at.error, precision.clear)
-    return blur * terms + _VANISHING * np.nan_to_num(change, posinf=0.0)
+    uncertainty = precision.zero + min(ERROR_BOUND * at.error, precision.clear)
+    return uncertainty * terms + _VANISHING * np.nan_to_num(change, posinf=0.0)
 
 
 def _leads_to_a_solution(probe: Probe, at: Local, ray: np.ndarray) -> bool:
     """Whether Newton's method, started some way along the ray, finds a solution there."""
     ray = ray / np.abs(ray / at.size).max()
     rates = at.jacobian @ ray
-    blocking = (rates > 0) & (at.room > probe.precision.clear)
+    blocking = (rates > 0) & (at.slack > probe.precision.clear)
     stride = min(_STRIDE, (-at.rows[blocking] / rates[blocking]).min(initial=np.inf) / 2)
     start = probe.at(probe.followed(at.x + stride * ray), at.y)
     if not start.is_finite:

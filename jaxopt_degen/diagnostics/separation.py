@@ -14,13 +14,15 @@ import jax
 import numpy as np
 
 from jaxopt_degen.diagnostics.dependence import Dependence, Rows
-from jaxopt_degen.diagnostics.local import Probe, is_real, largest, scaled
+from jaxopt_degen.diagnostics.matrices import largest, scaled
 from jaxopt_degen.diagnostics.names import path_name
+from jaxopt_degen.diagnostics.probe import Probe, is_real
 from jaxopt_degen.diagnostics.refinement import Newton
-from jaxopt_degen.kkt.precision import ERROR_BOUND, irregular
+from jaxopt_degen.kkt.precision import ERROR_BOUND
 from jaxopt_degen.model import INFINITY
 from jaxopt_degen.problems.base import Problem
 from jaxopt_degen.problems.held import is_data
+from jaxopt_degen.trees import pseudorandom
 
 CLOSED_OVER = "the arrays that the functions close over"
 
@@ -51,7 +53,7 @@ def examine_separation(
     tolerance = max(probe.precision.touching, dependence.noise) * ERROR_BOUND
     newton = Newton(at, rows.index, probe.precision.zero)
     other = np.zeros(at.y.size)
-    other[rows.index] = rows.factors * (null @ irregular(null.shape[1]))
+    other[rows.index] = rows.factors * (null @ pseudorandom(null.shape[1]))
     can_kink = abs(null).T @ one_sided > 0
     still = np.zeros(at.x.size)
 
@@ -59,7 +61,7 @@ def examine_separation(
         """Whether this change of the Jacobian raises its rank, so that the multiplier matters."""
         force = change.T @ other
         moved, _ = newton.step(force, np.zeros(rows.index.size), _REFINEMENTS)
-        unbalanced = np.abs(moved / at.size * at.resistance).max()
+        unbalanced = np.abs(moved / at.size * at.force_size).max()
         terms = (abs(change).T @ np.abs(other)).max()
         return not unbalanced <= tolerance * max(terms, unit)
 
@@ -78,7 +80,7 @@ def examine_separation(
             continue
         force += change.T @ at.y
         dx, _ = newton.step(force, offsets, _REFINEMENTS)
-        least = max(speeds.max(), clear * np.abs(force / at.resistance).max())
+        least = max(speeds.max(), clear * np.abs(force / at.force_size).max())
         if turns(probe.drift(at.x, dx, velocities)[2], least):
             names.append(name)
             # Rows that act as equalities lose their solutions when their coefficients change.
@@ -87,7 +89,7 @@ def examine_separation(
     hidden = any(_is_opaque(leaf, set()) for leaf in given if callable(leaf))
     hidden |= any(is_data(leaf) and not is_real(leaf) for leaf in given)
     if hidden and not can_kink.any():
-        dx, _ = newton.step(at.resistance * irregular(at.x.size), np.zeros(rows.index.size), 1)
+        dx, _ = newton.step(at.force_size * pseudorandom(at.x.size), np.zeros(rows.index.size), 1)
         hidden = turns(probe.at(at.x, at.y, dx).jacobian_rate, clear)
     return Separation(tuple(names), kinks, hidden)
 
@@ -105,7 +107,7 @@ def _changes(problem: Problem, probe: Probe) -> dict[str, dict[int, np.ndarray]]
     for i, (name, leaf) in enumerate(zip(names, probe.leaves, strict=True)):
         if is_real(leaf) and not name.startswith("x0"):
             size = np.where(np.abs(leaf) < INFINITY, np.maximum(1.0, np.abs(leaf)), 1.0)
-            changes.setdefault(name, {})[i] = size * irregular(*np.shape(leaf), seed=i + 1)
+            changes.setdefault(name, {})[i] = size * pseudorandom(*np.shape(leaf), seed=i + 1)
     return changes
 
 

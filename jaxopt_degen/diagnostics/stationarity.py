@@ -54,10 +54,10 @@ class Stationarity:
 
 
 def examine_stationarity(
-    rows: Rows, dependence: Dependence, biactive: np.ndarray, least_push: float
+    rows: Rows, dependence: Dependence, biactive: np.ndarray, least_dual: float
 ) -> Stationarity:
     """`biactive` has the places among the rows of `u` and `v`, in one line for each such pair."""
-    y, least = rows.multipliers, least_multipliers(rows, least_push)
+    y, least = rows.multipliers, least_multipliers(rows, least_dual)
     null, budget = sp.csr_array(dependence.null), itertools.count()
     order, released, firm, complete = list(_KINDS), [], True, dependence.complete
     weakest = 0

@@ -29,8 +29,8 @@ def activity(is_equality: Array, rows: Array, y: Array, sizes: Sizes, error: Arr
     small slack is also 0 if it is less than its multiplier.
     """
     precision = Precision(epsilon(rows))
-    slack, push = relative(-rows, sizes.rows), relative(y, sizes.y)
-    blur = jnp.minimum(precision.roundoff + ERROR_BOUND * error, precision.clear)
-    pressed = jnp.minimum(push, jnp.maximum(precision.clear, jnp.sqrt(error)))
-    active = (rows > -INFINITY) & (slack <= jnp.maximum(blur, pressed))
-    return Activity(is_equality | active, is_equality | (active & (push > blur)))
+    slack, dual = relative(-rows, sizes.rows), relative(y, sizes.y)
+    uncertainty = jnp.minimum(precision.roundoff + ERROR_BOUND * error, precision.clear)
+    pressed = jnp.minimum(dual, jnp.maximum(precision.clear, jnp.sqrt(error)))
+    active = (rows > -INFINITY) & (slack <= jnp.maximum(uncertainty, pressed))
+    return Activity(is_equality | active, is_equality | (active & (dual > uncertainty)))

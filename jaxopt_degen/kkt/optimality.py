@@ -20,8 +20,8 @@ DEFAULT_TOL = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-5}
 # success promises is always left for the roundoff of whoever checks it.
 _ACCEPTABLE = 10.0
 
-# An equation is roundoff at the present sizes, if after a step of the first share of them it has
-# missed its linear prediction by the second share, and is within so many roundoffs of its start.
+# An equation is only roundoff if a step of `_PROBE` times the sizes misses its linear prediction by
+# the share `_MISSED`, and its residual is within `_ROUNDOFFS` of its size at the start.
 _PROBE, _MISSED, _ROUNDOFFS = 1e-3, 0.03, 1000.0
 
 
@@ -33,7 +33,7 @@ class Examination:
         error: The backward error, which `success` is a promise about.
         absolute: The error that compares with 1, which a float64 solve reduces too. 0 in float32.
         gap: The absolute duality gap of a float64 QP or LP, which is reduced while that is easy.
-        slip: What the residual of any row is worth, as a share of the objective's size.
+        row_cost: What the residual of any row is worth, as a share of the objective's size.
         flat: Whether some unknown meets neither force nor curvature.
         merit: The objective, plus each violation times its multiplier.
     """
@@ -41,7 +41,7 @@ class Examination:
     error: Array
     absolute: Array
     gap: Array
-    slip: Array
+    row_cost: Array
     flat: Array
     merit: Array
     at: Evaluation
@@ -55,7 +55,7 @@ class Examination:
         """
         default = DEFAULT_TOL[np.dtype("float64")]
         explained = self.absolute <= PROMISE / 2 * required(tol)
-        explained |= (self.error <= default / PROMISE) & (self.slip <= default)
+        explained |= (self.error <= default / PROMISE) & (self.row_cost <= default)
         return (self.error <= acceptable_error(tol)) & explained
 
 
@@ -151,8 +151,8 @@ def examine(model: Model, reference: Reference, point: Point, tol: Array) -> Exa
         absolute, gap = absolute_error(model, at, point.y), jnp.abs(model.duality_gap(point))
     merit = at.objective + jnp.sum(jnp.abs(point.y * violation(model, at.rows)))
     flat = jnp.any((at.gradient == 0) & (hessian.row_norms() == 0))
-    slip = max_abs(point.y * at.rows) / sizes.objective
-    return Examination(found, absolute, gap, slip, flat, merit, at, sizes)
+    row_cost = max_abs(point.y * at.rows) / sizes.objective
+    return Examination(found, absolute, gap, row_cost, flat, merit, at, sizes)
 
 
 def _resolved(
@@ -177,4 +177,4 @@ def _resolved(
     forces, rows = lax.map(equations, jnp.array([0.5, 1.0], dx.dtype))
     forces = is_noise(reference.forces, at.stationarity(point.y), forces, hessian)
     rows = is_noise(reference.rows, at.rows, rows, at.jacobian)
-    return replace(reference, pulled=reference.pulled & ~forces, offset=reference.offset & ~rows)
+    return replace(reference, forced=reference.forced & ~forces, offset=reference.offset & ~rows)

@@ -1,8 +1,6 @@
-"""What counts as zero at a solution. Every quantity here is relative, and so free of scales."""
+"""What counts as zero. Every quantity here is relative, and so free of scales."""
 
 import dataclasses
-
-import numpy as np
 
 # A slope s vanishes nearby if s^2 is below this many times the curvature times the row's value, as
 # in Kantorovich's theorem. The ratio is 2 for x^2 and 1.5 for x^3.
@@ -10,6 +8,10 @@ KANTOROVICH = 10.0
 
 # The distance to the solution is taken to be at most this many times the error.
 ERROR_BOUND = 10.0
+
+# A result within this many roundoffs of its terms counts as 0: that of a few operations, of a sum,
+# and of a linear solve.
+FEW_ROUNDOFFS, SUM_ROUNDOFFS, SOLVE_ROUNDOFFS = 4.0, 10.0, 100.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,9 +39,3 @@ class Precision:
     def clear(self) -> float:
         """From here up nothing is in doubt: even its square keeps half of the digits."""
         return self.eps**0.25
-
-
-def irregular(*shape: int, seed: int = 0) -> np.ndarray:
-    """Fixed numbers of magnitude 1/2 to 1, in no relation to any problem."""
-    draws = np.random.default_rng(seed).uniform(-0.5, 0.5, shape)
-    return draws + np.copysign(0.5, draws)

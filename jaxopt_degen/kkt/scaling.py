@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxopt_degen.kkt.sizes import Reference, Sizes, constant_size
 from jaxopt_degen.linalg.equilibration import inverse
-from jaxopt_degen.linalg.matrix import Jacobian, Matrix
+from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.trees import max_abs, power_of_two, record, traced_once
 
@@ -45,13 +45,11 @@ class Scaling:
         return Scaling(objective, columns, rows, Sizes(x, x, y, y, jnp.ones_like(objective)))
 
     def apply(self, at: Evaluation) -> Evaluation:
-        # A bound's factor is the inverse of its unknown's, so its row stays a constant.
-        general, _ = at.jacobian.split(self.rows)
         return Evaluation(
             self.objective * at.objective,
             self.objective * self.columns * at.gradient,
             self.rows * at.rows,
-            Jacobian(at.jacobian.matrix.scaled(general, self.columns), at.jacobian.bounds),
+            at.jacobian.scaled_but_bounds(self.rows, self.columns),
         )
 
     def to_user(self, x: Array, y: Array) -> Point:
@@ -102,7 +100,7 @@ def choose_scaling(
     constants = jnp.where(at.rows[:m] == 0, 0.0, jnp.abs(at.rows[:m]) + constant_size(norms))
     rows = power_of_two(inverse(jnp.where(norms > 0, norms, constants)))
     rows = jnp.concatenate([rows, *(1 / columns for _ in at.jacobian.bounds)])
-    present = model.is_equality | model.is_inequality(at.rows)
+    present = model.is_present(at.rows)
     rows = jnp.where(present | model.is_bound, rows, 1.0)
 
     def scaled(size: Array) -> Array:

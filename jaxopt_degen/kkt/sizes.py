@@ -26,7 +26,7 @@ _PASSES = 8
 # A row can have set the size of an unknown that makes up this share of its terms.
 _SHOWS = 0.1
 
-# The range over which a row is linear, as a share of that over which its curvature takes it over.
+# The range over which a row is linear, as a share of that beyond which its curvature dominates.
 # It has a least value since a slope can be small by chance.
 _LEAST_RANGE, _MOST_RANGE = 0.01, 0.3
 
@@ -60,14 +60,14 @@ class Reference:
     Attributes:
         x: The size of each unknown at the start.
         forces, rows, objective: Those of the equations of stationarity, the rows and the objective.
-        pulled, offset: Which of those equations, and which rows, have a constant term.
+        forced, offset: Which of those equations, and which rows, have a constant term.
     """
 
     x: Array
     forces: Array
     rows: Array
     objective: Array
-    pulled: Array
+    forced: Array
     offset: Array
 
 
@@ -77,7 +77,7 @@ def reference_of(model: Model) -> tuple[Reference, Matrix]:
     at, origin = model.evaluate(x0), model.evaluate(model.clip(jnp.zeros_like(x0)))
     hessian = model.hessian(x0, jnp.zeros_like(at.rows))
     constants = jnp.where(model.is_bound, at.rows - at.jacobian.times(x0), origin.rows)
-    pulled, offset = (~(jnp.abs(c) <= _ROUNDED_ZERO) for c in (origin.gradient, constants))
+    forced, offset = (~(jnp.abs(c) <= _ROUNDED_ZERO) for c in (origin.gradient, constants))
     offset &= model.is_equality | ~(at.rows <= -INFINITY)
     size = _size_at_start(model, at, hessian.magnitudes(), offset[: model.constraints])
     if model.equalities and not model.is_affine:
@@ -89,7 +89,7 @@ def reference_of(model: Model) -> tuple[Reference, Matrix]:
     )
     rows = jnp.where(rows > 0, jnp.clip(nearby, rows, _LARGEST_MULTIPLIER * rows), nearby)
     objective = 1 / inverse(max_abs(forces * size))
-    return Reference(size, forces, rows, objective, pulled, offset), hessian
+    return Reference(size, forces, rows, objective, forced, offset), hessian
 
 
 def _size_at_start(model: Model, at: Evaluation, hessian: Matrix, offset: Array) -> Array:
@@ -167,7 +167,7 @@ def size_of_x(reference: Reference, at: Evaluation, hessian: Matrix, point: Poin
     # Curvature may be infinite at 0, as that of x^1.5 is. No force is therefore without limit.
     greatest = _LARGEST_MULTIPLIER * jnp.maximum(objective, reference.objective) / widest
     by_forces = hessian.transpose_times(
-        1 / jnp.where(reference.pulled & (forces > 0), jnp.minimum(forces, greatest), greatest)
+        1 / jnp.where(reference.forced & (forces > 0), jnp.minimum(forces, greatest), greatest)
     )
     least = 1 / (by_rows + jnp.minimum(by_forces, 1 / (_SMALLEST * reference.x)))
     return jnp.maximum(x, jnp.clip(least, jnp.finfo(x.dtype).tiny, reference.x))

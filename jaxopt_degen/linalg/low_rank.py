@@ -102,16 +102,14 @@ class _Schur:
     def solve(
         self, jacobian: Jacobian, weights: Array, primal: Array, dual: Array
     ) -> tuple[Array, Array]:
-        (general, of_bounds), (wanted, at_bounds) = jacobian.split(weights), jacobian.split(dual)
-        bounds = list(zip(jacobian.bounds, of_bounds, at_bounds, strict=True))
-        right, roots = sum((d * w * v for d, w, v in bounds), primal), jnp.sqrt(general)
-        scaled, back = roots, -self.inverse * right
+        roots, wanted = jnp.sqrt(jacobian.split(weights)[0]), jacobian.split(dual)[0]
+        right = jacobian.bound_force(weights, primal, dual)
+        scaled, minus_dx = roots, -self.inverse * right
         if self.factors is not None:
             columns = _columns(jacobian, roots)
-            scaled, back = self.factors.solve(columns, self.inverse, -roots * wanted, right)
-        return -back, jnp.concatenate(
-            [roots * scaled, *(-w * (d * back + v) for d, w, v in bounds)]
-        )
+            scaled, minus_dx = self.factors.solve(columns, self.inverse, -roots * wanted, right)
+        dx = -minus_dx
+        return dx, jnp.concatenate([roots * scaled, *jacobian.bound_steps(weights, dx, dual)])
 
 
 @record

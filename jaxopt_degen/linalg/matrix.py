@@ -117,6 +117,10 @@ class Jacobian:
             bounds = [d * columns for d in bounds]
         return Jacobian(self.matrix.scaled(general, columns), tuple(bounds))
 
+    def scaled_but_bounds(self, rows: Array, columns: Array) -> Jacobian:
+        """`scaled`, where the factor of each bound is the inverse of its unknown's."""
+        return Jacobian(self.matrix.scaled(self.split(rows)[0], columns), self.bounds)
+
     def row_norms(self) -> Array:
         """The largest magnitude in each row."""
         return jnp.concatenate([self.matrix.row_norms(), *map(jnp.abs, self.bounds)])
@@ -129,3 +133,13 @@ class Jacobian:
         """The diagonal that the bounds add to the Hessian when their rows are eliminated."""
         _, blocks = self.split(weights)
         return sum((d * d * block for d, block in zip(self.bounds, blocks, strict=True)), 0.0)
+
+    def bound_force(self, weights: Array, primal: Array, dual: Array) -> Array:
+        """`primal`, with what the bounds add to it when their rows are eliminated."""
+        blocks = zip(self.bounds, self.split(weights)[1], self.split(dual)[1], strict=True)
+        return sum((d * w * v for d, w, v in blocks), primal)
+
+    def bound_steps(self, weights: Array, dx: Array, dual: Array) -> list[Array]:
+        """`dy` of each block of bounds, once `dx` is known."""
+        blocks = zip(self.bounds, self.split(weights)[1], self.split(dual)[1], strict=True)
+        return [w * (d * dx - v) for d, w, v in blocks]

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxopt_degen.linalg.saddle import Saddle, Scales
 from jaxopt_degen.model import Model, Point
-from jaxopt_degen.sensitivity.centring import CONVERGED_EXPONENT, Iterate, newton_step, set_out
+from jaxopt_degen.sensitivity.centring import CONVERGED_EXPONENT, Iterate, newton_step, stage_start
 from jaxopt_degen.sensitivity.linearized import BasePoint, force
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, record, repeat, select
 
@@ -91,7 +91,7 @@ def _follow(
     eps = epsilon(target)
 
     def advance(search: _Search) -> _Search:
-        fresh = set_out(model, scales, search.reached, search.trial)
+        fresh = stage_start(model, scales, search.reached, search.trial)
         last = select(search.stage_steps == 0, fresh, search.trial)
         trial, converged = newton_step(model, scales, last, search.steps >= _EASY_STEPS)
         finite = all_finite(trial.x, trial.y, trial.slacks)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.kkt.precision import SUM_ROUNDOFFS
 from jaxopt_degen.linalg.matrix import Method
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.linalg.saddle import Scales
@@ -15,9 +16,8 @@ from jaxopt_degen.trees import epsilon, max_abs, record
 # A Newton step of eps to this power is the last, and leaves an error of its square.
 CONVERGED_EXPONENT = 0.4
 
-# Slacks are uncertain by this many roundoffs, which excuses a relative step of up to the second.
-_ROUNDOFFS = 10.0
-_MOST_BLUR = 0.1
+# The roundoff in a slack excuses a relative step of at most this.
+_MOST_EXCUSED = 0.1
 
 # The Hessian and the held rows are stabilized by eps to these powers, which slows the steps and
 # moves no point. Without pivoting, the rows need the last.
@@ -55,7 +55,7 @@ class Iterate:
     stride: Array
 
 
-def set_out(model: Model, scales: Scales, base: Iterate, aim: Iterate) -> Iterate:
+def stage_start(model: Model, scales: Scales, base: Iterate, aim: Iterate) -> Iterate:
     """A start near `base` whose products are the level of `aim`, with the rows of `aim`."""
     # The larger of slack and multiplier changes little, since their difference is kept.
     excess = base.y - base.slacks
@@ -86,8 +86,10 @@ def _inside(
     return x, jnp.where(soft, units * jnp.concatenate(blocks), 1.0)
 
 
-def newton_step(model: Model, scales: Scales, now: Iterate, hard: Array) -> tuple[Iterate, Array]:
-    """The next iterate, and whether it is on the path. If the path is `hard`, it always pivots."""
+def newton_step(
+    model: Model, scales: Scales, now: Iterate, always_pivot: Array
+) -> tuple[Iterate, Array]:
+    """The next iterate, and whether it is on the path."""
     eps, y = epsilon(now.x), now.y * scales.rows / scales.objective
     at = model.evaluate(now.x)
     rows = jnp.where(now.soft | now.held, scales.rows * at.rows, 0.0)
@@ -103,7 +105,7 @@ def newton_step(model: Model, scales: Scales, now: Iterate, hard: Array) -> tupl
     # Curved dependent rows disagree by the square of the distance from where they hold.
     distance = jnp.minimum(jnp.minimum(violation, now.stride), 1.0)
     least = 0.0 if isinstance(model, AffineModel) else distance**2
-    dx, dy, yielded = _direction(model, now, system, (primal, -rows - wanted), least, hard)
+    dx, dy, yielded = _direction(model, now, system, (primal, -rows - wanted), least, always_pivot)
 
     # The relative changes of the multipliers and of the slacks.
     of_y = jnp.where(now.soft, dy / multipliers, 0.0)
@@ -122,7 +124,7 @@ def newton_step(model: Model, scales: Scales, now: Iterate, hard: Array) -> tupl
     size, tolerance = jnp.maximum(1.0, max_abs(now.x / scales.columns)), eps**CONVERGED_EXPONENT
     residual = jnp.maximum(max_abs(primal) / jnp.maximum(size, max_abs(now.y)), violation / size)
     # A slack is no more accurate than its row, and neither is a multiplier that depends on it.
-    allowed = jnp.clip(_ROUNDOFFS * eps * size / now.slacks, tolerance, _MOST_BLUR)
+    allowed = jnp.clip(SUM_ROUNDOFFS * eps * size / now.slacks, tolerance, _MOST_EXCUSED)
     settled = jnp.all(jnp.maximum(jnp.abs(of_y), jnp.abs(of_slacks)) <= allowed)
     return following, settled & (residual <= tolerance) & (yielded <= tolerance**2 * size)
 
@@ -133,7 +135,7 @@ def _direction(
     system: NewtonSystem,
     right: tuple[Array, Array],
     least: Array | float,
-    hard: Array,
+    always_pivot: Array,
 ) -> tuple[Array, Array, Array]:
     """`dx`, `dy`, and how far the held rows have given way for want of pivoting.
 
@@ -163,5 +165,5 @@ def _direction(
     dx, dy, ok = solve(Method.DEFINITE, small)
     yielded = small * max_abs(jnp.where(now.held, dy, 0.0))
     roundoff = eps * jnp.where(jnp.any(now.held), 1 / small, stiffest)
-    serves = ok & ~hard & (_WELL_APART * roundoff < loosest)
+    serves = ok & ~always_pivot & (_WELL_APART * roundoff < loosest)
     return lax.cond(serves, lambda: (dx, dy, yielded), pivoted)

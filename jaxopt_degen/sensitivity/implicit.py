@@ -48,8 +48,7 @@ def _solution_jvp(
     point = replace(outcome.point, y=jnp.where(outcome.active, outcome.point.y, 0.0))
     size, solved = lax.stop_gradient(outcome.size), outcome.status == Status.SOLVED
     base = BasePoint(point, outcome.error, solved, size, outcome.active)
-    # A difference takes its step from the start, and the solution's sizes serve that better.
-    model = replace(task.model, x0=size).on_branch(outcome.active).with_hessian()
+    model = task.model.with_sizes(size).on_branch(outcome.active).with_hessian()
     velocity = jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(tangents[0].model))
     # The derivative of the Lagrangian: no linear solve, and right even where x has a kink.
     value = _drift(_lagrangian, model, velocity, base)

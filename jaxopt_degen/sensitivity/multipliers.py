@@ -15,7 +15,6 @@ from jaxopt_degen.kkt.precision import ERROR_BOUND, Precision
 from jaxopt_degen.kkt.scaling import Scaling
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.linalg.low_rank import LowRank
-from jaxopt_degen.linalg.matrix import Method
 from jaxopt_degen.model import Evaluation, Model
 from jaxopt_degen.sensitivity.linearized import BasePoint, curvatures
 from jaxopt_degen.solvers import active_set
@@ -34,7 +33,7 @@ def most_curved(model: Model, base: BasePoint, _: None = None) -> Array:
     """That multiplier, or the base point's own wherever the choice makes no difference."""
     x, y, held, size = base.point.x, base.point.y, base.held, base.size
     eps, at = epsilon(x), model.evaluate(x)
-    precision, method = Precision(eps), Method.DEFINITE if model.is_minimization else Method.PIVOTED
+    precision, method = Precision(eps), model.factorization
     noise = precision.touching + ERROR_BOUND * base.error
     factors = jnp.where(held, inverse(at.jacobian.scaled(jnp.ones_like(y), size).row_norms()), 0.0)
     jacobian, force = at.jacobian.scaled(factors, size), max_abs(y * inverse(factors))
@@ -76,10 +75,8 @@ def most_curved(model: Model, base: BasePoint, _: None = None) -> Array:
         first = jnp.int32(0), jnp.ones_like(force), gains / unmatched, own
         new = lax.while_loop(lambda c: (c[0] < _MOST_STEPS) & (c[1] > noise), step, first)[3]
         # Rows at a slight angle pass for dependent above, but cannot trade their multipliers.
-        balanced = max_abs(jacobian.transpose_times(new - own)) <= ERROR_BOUND * noise * max_abs(
-            new
-        )
-        return jnp.where(balanced, force * factors * new, y)
+        imbalance = max_abs(jacobian.transpose_times(new - own))
+        return jnp.where(imbalance <= ERROR_BOUND * noise * max_abs(new), force * factors * new, y)
 
     slides = base.solved & (max_abs(slide) > precision.clear) & (force > 0)
     matters = unmatched > jnp.maximum(noise, precision.clear**2) * jnp.maximum(1.0, max_abs(gains))

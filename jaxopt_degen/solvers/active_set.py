@@ -14,6 +14,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.kkt.precision import SUM_ROUNDOFFS
 from jaxopt_degen.kkt.scaling import Scaled
 from jaxopt_degen.kkt.sizes import Sizes
 from jaxopt_degen.linalg.matrix import Hessian, Method
@@ -98,7 +99,7 @@ def solve(
     at, y, weights, paired = subproblem.at, subproblem.y, subproblem.weights, subproblem.paired
     slack = _SLACK * distance * jnp.minimum(distance, _SLACK)
     constrained = at.jacobian.split(y)[0].size > 0
-    roundoff = 10 * epsilon(y)
+    roundoff = SUM_ROUNDOFFS * epsilon(y)
 
     def improve(current: Round) -> Round:
         active = current.active & (weights > 0)

@@ -28,8 +28,8 @@ class Progress:
             infinity if anything is not finite. The loop examines a point once this is small.
         violation: That of the rows, in the same scaling.
         price: The most that a unit of that violation is worth to the value.
-        travelled: Whether `x` has outgrown that scaling.
-        fading: Whether the force on an unknown that is not small is about to underflow.
+        outgrown: Whether `x` has outgrown that scaling.
+        underflows: Whether the force on an unknown that is not small is about to underflow.
         shifted: Whether the Hessian needed a shift, so the step says little about the distance.
         verdict: `RUNNING`, or the failure `Status` that the solver has reached.
         kind: The `StepKind` of the step that led here.
@@ -42,8 +42,8 @@ class Progress:
     distance: Array
     violation: Array
     price: Array
-    travelled: Array
-    fading: Array
+    outgrown: Array
+    underflows: Array
     shifted: Array
     verdict: Array
     kind: Array
@@ -62,8 +62,8 @@ def observe(model: Model, scaling: Scaling, point: Point, at: Evaluation) -> Pro
         distance=natural_residual(model, at, point.y, scaling.sizes),
         violation=max_abs(violation(model, at.rows)),
         price=jnp.sum(jnp.abs(point.y)) / scaling.objective,
-        travelled=max_abs(extent) > STALE,
-        fading=jnp.any((at.gradient != 0) & (jnp.abs(at.gradient) < least) & (extent >= 1)),
+        outgrown=max_abs(extent) > STALE,
+        underflows=jnp.any((at.gradient != 0) & (jnp.abs(at.gradient) < least) & (extent >= 1)),
         shifted=jnp.bool_(False),
         verdict=jnp.int32(RUNNING),
         kind=jnp.int32(StepKind.NONE),

@@ -16,7 +16,10 @@ from jaxopt_degen.kkt.sizes import Reference, reference_of
 from jaxopt_degen.model import Point
 from jaxopt_degen.solution import History, StepKind
 from jaxopt_degen.solvers.base import Progress, Solver
-from jaxopt_degen.solvers.judgement import (
+from jaxopt_degen.solvers.run import Assessment, Outcome, Run, Task
+from jaxopt_degen.solvers.safeguards.stall import Stall
+from jaxopt_degen.solvers.table import print_row
+from jaxopt_degen.solvers.termination import (
     FAST,
     is_better,
     is_misleading,
@@ -24,9 +27,6 @@ from jaxopt_degen.solvers.judgement import (
     near_enough,
     promising,
 )
-from jaxopt_degen.solvers.run import Outcome, Run, Standing, Task
-from jaxopt_degen.solvers.safeguards.stall import Stall
-from jaxopt_degen.solvers.table import print_row
 from jaxopt_degen.status import RUNNING, Status
 from jaxopt_degen.trees import repeat, select
 
@@ -97,12 +97,12 @@ class Loop:
         state = replace(state, progress=replace(first, verdict=verdict))
         outcome = replace(outcome, point=first.point, value=first.value, size=reference.x)
         outcome = replace(outcome, certificate=first.certificate)
-        standing = Standing(infinity, no, infinity, infinity, Stall.start(infinity))
+        assessment = Assessment(infinity, no, infinity, infinity, Stall.start(infinity))
         # An earlier solve may have ended at a warm start, at any distance that it found acceptable.
         warm = task.warm_start is not None
         ready = first.distance <= (near_enough(task.tol) if warm else 0.0)
         step = jnp.zeros_like(reference.x)
-        run = Run(state, reference, outcome, standing, first, step, zero, ready, no, no, no)
+        run = Run(state, reference, outcome, assessment, first, step, zero, ready, no, no, no)
         return replace(run, due=self._is_due(task, run))
 
     def _step(self, task: Task, run: Run) -> Run:
@@ -118,9 +118,9 @@ class Loop:
             outcome=replace(run.outcome, iterations=run.outcome.iterations + 1),
             candidate=select(is_better(task, now, best), now, best),
             step=now.point.x - before.point.x,
-            departure=before.distance,
-            faded=run.faded | now.fading,
-            ready=run.standing.acceptable | slow | (now.distance <= promising(task)),
+            last_distance=before.distance,
+            underflowed=run.underflowed | now.underflows,
+            ready=run.assessment.acceptable | slow | (now.distance <= promising(task)),
         )
         return replace(following, due=self._is_due(task, following))
 
@@ -133,7 +133,7 @@ class Loop:
         count = run.outcome.iterations
         periodic = (count & (_PERIOD - 1) == 0) & (count > 0)
         allowed = self.solver._may_rescale(task.model, run.state) & self.solver._rescales
-        return (periodic | run.state.progress.travelled) & allowed
+        return (periodic | run.state.progress.outgrown) & allowed
 
     def _review(self, task: Task, run: Run) -> Run:
         """Examine the last point, or the best if the solve is ending, and act on what is found."""
@@ -145,19 +145,19 @@ class Loop:
         found = examine(model, run.reference, shown.point, tol)
         counts = ending | run.ready
         latest = judged(task, run, shown, found, ending)
-        outcome, standing = select(counts, latest, (run.outcome, run.standing))
+        outcome, assessment = select(counts, latest, (run.outcome, run.assessment))
 
-        at_roundoff = (outcome.error <= tol) | (standing.measure <= acceptable_error(tol))
+        at_roundoff = (outcome.error <= tol) | (assessment.measure <= acceptable_error(tol))
         patience = jnp.where(at_roundoff, _PATIENCE_AT_ROUNDOFF, _PATIENCE)
-        stops = ending | (standing.measure <= tol) | (standing.stall.idle >= patience)
+        stops = ending | (assessment.measure <= tol) | (assessment.stall.idle >= patience)
         out_of_steps = (now.verdict == RUNNING) & (outcome.iterations >= task.max_iter)
         status = jnp.where(out_of_steps, jnp.int32(Status.MAX_ITER), now.verdict)
-        solved = stops & standing.acceptable & (status != Status.INVALID)
+        solved = stops & assessment.acceptable & (status != Status.INVALID)
         denied = (solved | (status == Status.STALLED)) & ~self.solver._can_succeed(run.state)
         status = jnp.where(solved, jnp.int32(Status.SOLVED), status)
         status = jnp.where(denied, jnp.int32(Status.INVALID), status)
 
-        run = replace(run, standing=standing)
+        run = replace(run, assessment=assessment)
         if self.solver._rescales:
             stalled = (status == Status.STALLED) & (outcome.iterations < task.max_iter)
             misled = run.ready & is_misleading(now.distance, found.error, tol)

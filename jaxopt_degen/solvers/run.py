@@ -41,7 +41,7 @@ class Outcome:
 
 
 @record
-class Standing:
+class Assessment:
     """What is known about the point of the outcome.
 
     Attributes:
@@ -63,21 +63,21 @@ class Run:
 
     Attributes:
         candidate: The best point that the solver has seen, examined or not.
-        step, departure: The last step, and the distance at its start.
+        step, last_distance: The last step, and the distance at its start.
         ready: Whether the last point seems to be a solution.
         fine: Whether one has seemed so and was not, so that the scaling has to resolve more.
-        faded: Whether a force has nearly underflowed, so that a force of 0 proves nothing.
+        underflowed: Whether a force has nearly underflowed, so that a force of 0 proves nothing.
         due: Whether the last point awaits its examination.
     """
 
     state: State
     reference: Reference
     outcome: Outcome
-    standing: Standing
+    assessment: Assessment
     candidate: Progress
     step: Array
-    departure: Array
+    last_distance: Array
     ready: Array
     fine: Array
-    faded: Array
+    underflowed: Array
     due: Array

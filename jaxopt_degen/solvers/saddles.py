@@ -9,8 +9,8 @@ from jaxopt_degen import vm
 from jaxopt_degen.lifting.lifted import Lifting
 from jaxopt_degen.lifting.tips import unopposed
 from jaxopt_degen.model import Point
-from jaxopt_degen.solvers.judgement import near_enough
 from jaxopt_degen.solvers.run import Outcome, Task
+from jaxopt_degen.solvers.termination import near_enough
 from jaxopt_degen.status import Status
 from jaxopt_degen.trees import irregular, max_abs
 

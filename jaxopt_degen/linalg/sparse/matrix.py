@@ -185,15 +185,13 @@ class _Factors:
         self, jacobian: Jacobian, weights: Array, primal: Array, dual: Array
     ) -> tuple[Array, Array]:
         n = primal.size
-        (general, of_bounds), (wanted, at_bounds) = jacobian.split(weights), jacobian.split(dual)
-        bounds = list(zip(jacobian.bounds, of_bounds, at_bounds, strict=True))
-        roots = jnp.sqrt(general)
-        right = jnp.concatenate([sum((d * w * v for d, w, v in bounds), primal), roots * wanted])
+        roots, wanted = jnp.sqrt(jacobian.split(weights)[0]), jacobian.split(dual)[0]
+        right = jnp.concatenate([jacobian.bound_force(weights, primal, dual), roots * wanted])
         result = self._substitute(right)
         if self.exact is not None:
             result = self._refined(jacobian, roots, right, result)
         dx = result[:n]
-        return dx, jnp.concatenate([roots * result[n:], *(w * (d * dx - v) for d, w, v in bounds)])
+        return dx, jnp.concatenate([roots * result[n:], *jacobian.bound_steps(weights, dx, dual)])
 
     def _substitute(self, right: Array) -> Array:
         return operations.Solve(self.analysis.elimination)(self.factor, right)[0]

@@ -1,7 +1,6 @@
 """The one-sided derivative of a solution: check the call, solve, and return the user's pytree."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NoReturn
 
 import jax
@@ -151,7 +150,7 @@ def _derivative(
     dtype = problem.model.x0.dtype
 
     def formed(model: Model) -> Model:
-        return replace(model, x0=outcome.size).with_hessian("jd.directional_derivative")
+        return model.with_sizes(outcome.size).with_hessian("jd.directional_derivative")
 
     model = formed(problem.model)
     leaves, structure = jax.tree.flatten(param)

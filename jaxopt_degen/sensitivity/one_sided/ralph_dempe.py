@@ -20,12 +20,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.kkt.precision import Precision, irregular
+from jaxopt_degen.kkt.precision import Precision
 from jaxopt_degen.linalg.equilibration import inverse
 from jaxopt_degen.model import Model
-from jaxopt_degen.sensitivity.one_sided.cone import Affine, Cone, all_rows
+from jaxopt_degen.sensitivity.one_sided.affine import Affine, solve_affine
+from jaxopt_degen.sensitivity.one_sided.cone import Cone, all_rows
 from jaxopt_degen.status import PROMISE
-from jaxopt_degen.trees import epsilon, max_abs, record, select
+from jaxopt_degen.trees import epsilon, max_abs, pseudorandom, record, select
 
 # Two changes of multiplier take eleven turns. More are a sign of a cycle.
 _MOST_TURNS = 14
@@ -37,9 +38,9 @@ _PROXIMAL_EXPONENT = 0.4
 # A force in the linear program counts if it is this many times the noise.
 _MARGIN = 10.0
 
-# To test that `d` is unique, its problem is nudged by eps to these powers. It is if the first moves
-# it by at most `_STIFF` times as much, or if the second moves it `_PROPORTIONAL` times as far.
-_NUDGE_EXPONENT, _SHOVE_EXPONENT = 0.45, 0.25
+# To test that `d` is unique, its problem is perturbed by eps to these powers. It is if the first
+# moves it by at most `_STIFF` times as much, or the second `_PROPORTIONAL` times as far.
+_SMALL_EXPONENT, _LARGE_EXPONENT = 0.45, 0.25
 _STIFF, _PROPORTIONAL = 10.0, 3.0
 
 # Speeds below this share of the parameter's own are not scaled up, since they may be roundoff.
@@ -58,8 +59,9 @@ class Stage(enum.IntEnum):
     """The linear program."""
     TIE = 2
     """Whether the rows of this multiplier can be held to second order."""
-    NUDGE = 3
-    SHOVE = 4
+    PERTURB = 3
+    """The quadratic program with a small perturbation, to test that `d` is unique."""
+    PERTURB_MORE = 4
     DONE = 5
     FAILED = 6
 
@@ -152,13 +154,15 @@ def one_sided(
         unit = inverse(jnp.maximum(curvature * speed, max_abs(vector)))
         hessian = hessian.scaled(jnp.full_like(x, unit * speed))
         linear, tie = stage == Stage.MULTIPLIER, stage == Stage.TIE
-        nudge = precision.eps ** jnp.where(stage == Stage.SHOVE, _SHOVE_EXPONENT, _NUDGE_EXPONENT)
-        nudge = jnp.where(stage >= Stage.NUDGE, nudge, zero)
+        nudge = precision.eps ** jnp.where(
+            stage == Stage.PERTURB_MORE, _LARGE_EXPONENT, _SMALL_EXPONENT
+        )
+        nudge = jnp.where(stage >= Stage.PERTURB, nudge, zero)
         proximal = precision.eps**_PROXIMAL_EXPONENT
         quadratic = Affine(
             matrix=hessian,
             shift=zero,
-            vector=unit * vector + nudge * shown * irregular(x.size).astype(x.dtype),
+            vector=unit * vector + nudge * shown * pseudorandom(x.size).astype(x.dtype),
             offsets=drift * inverse(speed),
             present=cone.active,
             held=search.held,
@@ -175,7 +179,7 @@ def one_sided(
         # Second derivatives inherit the error of `d`.
         own_tol = jnp.where(search.tied & (linear | tie), PROMISE * tol, tol)
         own_tol = jnp.minimum(own_tol, precision.eps**0.5)
-        d, multipliers, solved = cone.solve(problem, own_tol)
+        d, multipliers, solved = solve_affine(cone, problem, own_tol)
         slack = -(cone.jacobian.times(d) + problem.offsets)
 
         def go(stage: Stage | Array, **changes: Array) -> _Search:
@@ -187,7 +191,7 @@ def one_sided(
         length = jnp.maximum(1.0, max_abs(d))
         solved &= (stage != Stage.CONE) | (max_abs(tilts * multipliers) <= _RESOLVED * length)
         tight = cone.active & (search.held | (slack <= precision.eps**0.5 * length))
-        found = go(Stage.NUDGE, d=speed * d, rows=tight, tied=jnp.bool_(True))
+        found = go(Stage.PERTURB, d=speed * d, rows=tight, tied=jnp.bool_(True))
         if model.constraints:
             second = rate(rate(lambda t: all_rows(model_at(t), x + t * speed * d)))(zero)
             second = jnp.where(tight, of_active(second), 0.0)
@@ -214,14 +218,14 @@ def one_sided(
         # The tests.
         moved = max_abs(shown * (d - search.d * inverse(speed))) / length
         stiff = moved <= _STIFF * nudge
-        after_nudge = go(jnp.where(stiff, Stage.DONE, Stage.SHOVE), nudged=moved)
-        after_shove = go(
+        after_nudge = go(jnp.where(stiff, Stage.DONE, Stage.PERTURB_MORE), nudged=moved)
+        after_larger = go(
             jnp.where(moved >= _PROPORTIONAL * search.nudged, Stage.DONE, Stage.FAILED)
         )
 
-        following = select(stage == Stage.NUDGE, after_nudge, after_shove)
+        following = select(stage == Stage.PERTURB, after_nudge, after_larger)
         following = select(solved, select(linear, after_linear, following), go(Stage.FAILED))
-        following = select(tie, select(solved, go(Stage.NUDGE), choose), following)
+        following = select(tie, select(solved, go(Stage.PERTURB), choose), following)
         following = select(stage == Stage.CONE, after_cone, following)
         return replace(following, turns=search.turns + 1)
 

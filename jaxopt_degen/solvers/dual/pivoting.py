@@ -12,12 +12,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.kkt.precision import FEW_ROUNDOFFS
 from jaxopt_degen.solvers.dual.program import NEGLIGIBLE_EXPONENT, Program, entry
 from jaxopt_degen.solvers.dual.working_set import NONE, Exchange, WorkingSet
 from jaxopt_degen.trees import epsilon, max_abs, norm, record
-
-# A violation, or a negative multiplier, of so many roundoffs of its terms is none.
-_ROUNDOFFS = 4.0
 
 
 @record
@@ -54,7 +52,7 @@ class Pivots:
 
 def priced(program: Program, state: Pivots, signs_in_doubt: Array | bool) -> Pivots:
     """The state with its next move chosen, unless a row is on its way in."""
-    roundoff, y = _ROUNDOFFS * epsilon(state.x), state.working.y
+    roundoff, y = FEW_ROUNDOFFS * epsilon(state.x), state.working.y
 
     def choice() -> tuple[Array, Array, Array]:
         excess = program.scales * program.jacobian.times(state.x) + state.offsets

@@ -78,7 +78,7 @@ class Program:
     @staticmethod
     def of(model: AffineModel, factored: Factored, tol: Array) -> Program:
         at = model.evaluate(jnp.zeros_like(model.x0))
-        present = model.is_equality | model.is_inequality(at.rows)
+        present = model.is_present(at.rows)
         norms = at.jacobian.magnitudes().times(factored.units)
         scales = jnp.where(present & (norms > 0), 1 / norms, 0.0)
         spread = jnp.sqrt(jnp.sum(factored.inverse * factored.inverse, axis=0))

@@ -111,7 +111,7 @@ class DualActiveSet(Solver):
         at = model.evaluate(origin)
         point, distance = Point(origin, jnp.zeros_like(at.rows)), jnp.ones_like(at.objective)
         if warm_start is not None:
-            present = model.is_equality | model.is_inequality(at.rows)
+            present = model.is_present(at.rows)
             point = Point(
                 model.clip(jnp.where(jnp.isfinite(warm_start.x), warm_start.x, 0.0)),
                 jnp.where(present & jnp.isfinite(warm_start.y), warm_start.y, 0.0),
@@ -170,7 +170,7 @@ def _round(program: Program, last: _Rounds, tol: Array) -> _Rounds:
 def _on_bounds(model: Model, point: Point) -> Point:
     """The point exactly on those bounds that hold it, and within the others."""
     x, start = point.x, model.constraints
-    for bound in (b for b in (model.lb, model.ub) if b is not None):
+    for _, bound in model.signed_bounds:
         x = jnp.where(point.y[start : start + x.size] != 0, bound, x)
         start += x.size
     return Point(model.clip(x), point.y)
@@ -184,8 +184,8 @@ def _progress(point: Point, value: Array, distance: Array, ended: Array) -> Prog
         distance=distance,
         violation=distance,
         price=zero,
-        travelled=no,
-        fading=no,
+        outgrown=no,
+        underflows=no,
         shifted=no,
         verdict=jnp.where(ended, jnp.int32(Status.STALLED), jnp.int32(RUNNING)),
         kind=jnp.int32(StepKind.NONE),

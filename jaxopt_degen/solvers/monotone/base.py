@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Callable
 from dataclasses import replace
+from types import ModuleType
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -13,17 +14,10 @@ from jaxopt_degen.kkt.scaling import GRADIENT, Scaling
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers.base import Progress, Solver, observe
-from jaxopt_degen.solvers.monotone import certificates, finish, phases, start
+from jaxopt_degen.solvers.monotone import certificates, endgame, phases, start
 from jaxopt_degen.solvers.monotone.direction import Linearization, linearize
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, Phase, PhaseProblem, Residual
-from jaxopt_degen.solvers.monotone.state import (
-    Move,
-    Neighbourhood,
-    Proof,
-    Setup,
-    State,
-    no_proof,
-)
+from jaxopt_degen.solvers.monotone.state import Move, Neighbourhood, Proof, Setup, State, no_proof
 from jaxopt_degen.solvers.safeguards.watchdog import Watchdog
 from jaxopt_degen.status import RUNNING, Status
 from jaxopt_degen.trees import all_finite, max_abs, select, traced_once
@@ -33,10 +27,12 @@ _SUSPICIOUS_LENGTH = 0.1
 
 
 class PathFollowing(Solver):
-    """A method supplies its start, its first neighbourhood, and its choice of move."""
+    """A method supplies its start, its first neighbourhood, and its steps."""
 
     accelerate: bool
     _default_max_iter: ClassVar[int] = 500
+    _paper: ClassVar[ModuleType]
+    """The module in `papers` that has the method's `step` and `safe_step`."""
 
     @abc.abstractmethod
     def _neighbourhood(
@@ -45,8 +41,15 @@ class PathFollowing(Solver):
         """The neighbourhood of a phase that starts at `iterate`."""
 
     @abc.abstractmethod
+    def _corrected_step(self, newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
+        """The step of the accelerated method, and whether it is acceptable."""
+
     def _move(self, newton: Linearization, neighbourhood: Neighbourhood) -> Move:
-        """A fast step if one is acceptable, and a safe one otherwise."""
+        if not self.accelerate:
+            return self._paper.step(newton, neighbourhood)
+        move, accepted = self._corrected_step(newton, neighbourhood)
+        safe_step = self._paper.safe_step
+        return lax.cond(accepted, lambda: move, lambda: safe_step(newton, neighbourhood))
 
     def _damping(self, state: State) -> Array | float:
         """A term for the Hessian's diagonal that shortens the Newton direction."""
@@ -96,7 +99,7 @@ class PathFollowing(Solver):
             point = Point(model.clip(warm_start.x), jnp.where(problem.present, warm_start.y, 0.0))
             at = model.evaluate(point.x)
             given = _describe(problem, point, at)
-            # That is the size of the forces in the solver's units.
+            # A warm start is used if its error is below the size of the scaled forces.
             warm = given.distance <= (1.0 if model.is_affine else GRADIENT)
             iterate = lax.cond(
                 warm, lambda: start.recentred(problem, point, at, given.distance), cold
@@ -114,7 +117,7 @@ class PathFollowing(Solver):
             neighbourhood=self._neighbourhood(problem, iterate, residual),
             stall_test=phases.first_stall_test(problem, iterate, residual),
             ray=no_proof(iterate),
-            watchdog=Watchdog.start(trusted, finish.FIRST_GATE, progress.distance),
+            watchdog=Watchdog.start(trusted, endgame.FIRST_GATE, progress.distance),
         )
 
     def _step(self, model: Model, state: State, tol: Array) -> State:
@@ -124,9 +127,9 @@ class PathFollowing(Solver):
 
         def finishing() -> tuple[Progress, Watchdog]:
             problem = state.problem(model)
-            point = finish.unit_step(problem, last.point, last.distance)
+            point = endgame.unit_step(problem, last.point, last.distance)
             progress = _describe(problem, point, model.evaluate(point.x))
-            watchdog = state.watchdog.after(unit, last.distance, progress.distance, finish.GRACE)
+            watchdog = state.watchdog.after(unit, last.distance, progress.distance, endgame.GRACE)
             kind = jnp.int32(jnp.where(watchdog.on, StepKind.ACTIVE_SET, StepKind.REJECTED))
             progress = select(jnp.isfinite(progress.distance), progress, last)
             return replace(progress, kind=kind, step_length=jnp.ones_like(tol)), watchdog
@@ -141,13 +144,10 @@ class PathFollowing(Solver):
     def _follow(self, model: Model, state: State, tol: Array) -> State:
         problem = state.problem(model)
         at = model.evaluate(problem.to_user(state.iterate).x)
-        damping, dual_factor, boosted = (
-            self._damping(state),
-            state.stall_test.dual_factor,
-            state.stall_test.boosted,
-        )
+        damping, test = self._damping(state), state.stall_test
+        dual_factor, boosted = test.dual_factor, test.boosted
         # A certificate has to be as exact as it can be, whatever tol is.
-        auxiliary = problem.finding_ray | problem.restoring
+        auxiliary = problem.auxiliary
         negligible = jnp.where(auxiliary, 0.0, problem.negligible(tol))
         newton = linearize(
             problem, state.iterate, state.residual, at, damping, dual_factor, boosted, negligible
@@ -164,7 +164,7 @@ class PathFollowing(Solver):
             violation = optimality.violation(model, model.values(state.progress.point.x)[1])
             feasible = jnp.maximum(state.progress.violation, max_abs(violation)) <= tol
             phase, verdict = phases.decide(
-                problem, state.stall_test, stalled, feasible, farkas.holds, ray.holds
+                problem, test, stalled, feasible, farkas.holds, ray.holds
             )
             restart = phases.restart(replace(problem, phase=phase), state.setup.fallback)
             iterate = select(
@@ -177,9 +177,7 @@ class PathFollowing(Solver):
         def proceed() -> tuple[Array, Array, Iterate, Proof, Point]:
             return state.phase, jnp.int32(RUNNING), moved, state.ray, no_proof(moved).certificate
 
-        suspicious = (
-            stalled | (state.stall_test.stall.idle > 0) | (move.length < _SUSPICIOUS_LENGTH)
-        )
+        suspicious = stalled | (test.stall.idle > 0) | (move.length < _SUSPICIOUS_LENGTH)
         phase, verdict, iterate, ray, certificate = lax.cond(
             suspicious | auxiliary, review, proceed
         )
@@ -207,7 +205,7 @@ class PathFollowing(Solver):
             ),
             lambda: carried,
         )
-        watchdog = finish.along_path(
+        watchdog = endgame.along_path(
             state.watchdog, problem, iterate, residual.largest, progress.distance
         )
         return State(
@@ -241,5 +239,5 @@ def _describe(problem: PhaseProblem, point: Point, at: Evaluation) -> Progress:
     nothing = no_proof(point).certificate
     progress = observe(problem.model, scaling, scaling.from_user(point), scaling.apply(at))
     return replace(
-        progress, certificate=nothing, travelled=progress.travelled & (not problem.is_affine)
+        progress, certificate=nothing, outgrown=progress.outgrown & (not problem.is_affine)
     )

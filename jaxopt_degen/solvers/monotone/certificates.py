@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_degen.kkt import optimality
+from jaxopt_degen.kkt.precision import SOLVE_ROUNDOFFS
 from jaxopt_degen.linalg.matrix import Jacobian
 from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.problems.affine import AffineModel
@@ -22,9 +23,6 @@ _TOLERANCE_EXPONENT = 0.55
 
 # A proof must also exclude points this much larger than the present iterate.
 _BEYOND = 1e3
-
-# A margin must exceed the roundoff in its own terms by this factor.
-_ROUNDOFFS = 100.0
 
 
 def search(newton: Linearization, at: Evaluation, direction: Iterate) -> tuple[Proof, Proof]:
@@ -111,7 +109,7 @@ def _outweighs(terms: Array, defect: Array, size: Array | float) -> Array:
     """Whether the sum of `terms` is more than roundoff or `defect` explain, at an x of `size`."""
     eps = epsilon(terms)
     margin = jnp.sum(terms)
-    roundoff = _ROUNDOFFS * eps * (size + max_abs(terms))
+    roundoff = SOLVE_ROUNDOFFS * eps * (size + max_abs(terms))
     excused = max_abs(defect) * jnp.maximum(eps**-_TOLERANCE_EXPONENT, _BEYOND * size)
     return all_finite(margin, defect) & (margin > jnp.maximum(roundoff, excused))
 

@@ -36,12 +36,8 @@ def is_convex(hessian: Matrix, jacobian: Jacobian, is_equality: Array) -> Array:
     jacobian = jacobian.scaled(is_equality.astype(columns.dtype), columns)
 
     def passes(weights: Array) -> Array:
-        return (
-            NewtonSystem(hessian, jacobian, weights)
-            .assemble()
-            .factor(jnp.asarray(least, weights.dtype))
-            .ok
-        )
+        matrix = NewtonSystem(hessian, jacobian, weights).assemble()
+        return matrix.factor(jnp.asarray(least, weights.dtype)).ok
 
     def along_equalities() -> Array:
         norms = jacobian.row_norms()

@@ -43,18 +43,13 @@ _LEAST_ROUNDOFFS = 1e-3
 _ACCURACY = 1e-3
 
 
-@record
-class Corrected:
-    """A direction, and the share of the residual that a unit step along it removes, at least."""
-
-    direction: Iterate
-    share: Array
-
-
-def predictor_corrector(newton: Linearization, least_target: Array | float = 0.0) -> Corrected:
+def predictor_corrector(
+    newton: Linearization, least_target: Array | float = 0.0
+) -> tuple[Iterate, Array]:
     """Mehrotra's direction, with Gondzio's correctors where a factorization is worth saving.
 
-    The products are aimed at `least_target` if Mehrotra's target is below it.
+    The products are aimed at `least_target` if Mehrotra's target is below it. The second result is
+    the least share of the residual that a unit step along the direction removes.
     """
     problem, iterate = newton.problem, newton.iterate
     mu = problem.gap(iterate)
@@ -96,7 +91,7 @@ def predictor_corrector(newton: Linearization, least_target: Array | float = 0.0
     direction = newton.direction(change, accuracy, share, direction)
     if problem.is_linear_program:
         direction = longest_steps(problem, iterate, direction).stretched(direction)
-    return Corrected(direction, share)
+    return direction, share
 
 
 @record

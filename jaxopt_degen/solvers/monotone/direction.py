@@ -11,11 +11,12 @@ diagonal blocks, so neither `H` nor `J` needs full rank, and refinement takes th
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_degen.linalg.matrix import Factors, Jacobian, Matrix, Method
+from jaxopt_degen.linalg.matrix import Factors, Jacobian, Matrix
 from jaxopt_degen.linalg.newton import NewtonSystem
 from jaxopt_degen.linalg.sparse.matrix import unrefined
 from jaxopt_degen.model import Evaluation
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem, Residual
+from jaxopt_degen.solvers.safeguards.inertia import LARGEST_SHIFT, SHIFT_GROWTH
 from jaxopt_degen.trees import epsilon, max_abs, norm, record, repeat, traced_once
 
 # The regularization is eps to these powers in equilibrated units: 5e-14 on the Hessian and 4e-10
@@ -32,11 +33,6 @@ _ROUNDOFFS = 20.0
 # Multipliers that are not unique drift this far unprompted. Beyond it they are heading for a
 # certificate, which the regularization must not hold back.
 _LARGE_MULTIPLIER = 1e4
-
-# After a failed factorization the regularization grows by this. A matrix that needs more than the
-# largest is not finite.
-_GROWTH = 8.0
-_LARGEST = 1e30
 
 # Grown by eps to this power, the regularization outweighs the roundoff in every pivot.
 _BOOST_EXPONENT = -0.4
@@ -208,7 +204,6 @@ def linearize(
     """
     model = problem.model
     hessian, jacobian = problem.hessian(problem.to_user(iterate)), problem.jacobian(at)
-    method = Method.DEFINITE if model.is_minimization else Method.PIVOTED
     inverse_weights = iterate.slack * problem.inverse(iterate.y) + problem.relaxation
     # A bound adds only to the diagonal, where no weight is too large.
     regularized = ~(problem.paired & model.is_bound)
@@ -229,12 +224,12 @@ def linearize(
         return jnp.where(problem.present, 1 / (inverse_weights + least), 0.0)
 
     def factor(boost: Array) -> tuple[Factors, Array]:
-        matrix = NewtonSystem(hessian, jacobian, weights(boost)).assemble(method)
+        matrix = NewtonSystem(hessian, jacobian, weights(boost)).assemble(model.factorization)
         return matrix.factor(shift + boost * eps**_SHIFT_EXPONENT / ratio), boost
 
     factors, boost = lax.while_loop(
-        lambda tried: ~tried[0].ok & (tried[1] < _LARGEST),
-        lambda tried: factor(_GROWTH * tried[1]),
+        lambda tried: ~tried[0].ok & (tried[1] < LARGEST_SHIFT),
+        lambda tried: factor(SHIFT_GROWTH * tried[1]),
         factor(jnp.where(boosted, eps**_BOOST_EXPONENT, jnp.ones_like(ratio))),
     )
     system = NewtonSystem(hessian, jacobian, weights(boost))

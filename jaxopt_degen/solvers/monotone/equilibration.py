@@ -18,7 +18,7 @@ _SIZE_RANGE = 1e8
 
 def equilibrate(model: Model, at: Evaluation, hessian: Matrix) -> Scaling:
     """Choose units from the model's data, as they appear at its evaluation `at`."""
-    present = model.is_equality | model.is_inequality(at.rows)
+    present = model.is_present(at.rows)
     used, _ = at.jacobian.split(present)
     matrix = at.jacobian.matrix
 

@@ -1,10 +1,12 @@
 """`LCPPathFollowing`: the method of Wright, accelerated by corrected steps."""
 
 from dataclasses import replace
+from types import ModuleType
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_degen.kkt.sizes import Reference
 from jaxopt_degen.linalg.matrix import Matrix
@@ -88,6 +90,7 @@ class LCPPathFollowing(PathFollowing):
     solution_bound: float | None = static(default=None)
 
     _takes = (LCP, QP, LP)
+    _paper: ClassVar[ModuleType] = paper
 
     def __post_init__(self) -> None:
         bound = self.solution_bound
@@ -133,32 +136,25 @@ class LCPPathFollowing(PathFollowing):
             jnp.int32(_NONMONOTONE_STEPS),
         )
 
-    def _move(self, newton: Linearization, neighbourhood: Neighbourhood) -> Move:
-        if not self.accelerate:
-            return paper.step(newton, neighbourhood)
-        move, accepted = _corrected_step(newton, neighbourhood)
-        return lax.cond(accepted, lambda: move, lambda: paper.safe_step(newton, neighbourhood))
-
-
-def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
-    """The longest step along the corrected direction that keeps (8) and (9), and its acceptance."""
-    problem, iterate = newton.problem, newton.iterate
-    mu = problem.gap(iterate)
-    gamma = next_gamma(problem, iterate, GAMMA_MIN, GAMMA_BAR)
-    corrected = correctors.predictor_corrector(
-        newton, jnp.where(gamma < _OFF_CENTRE, SIGMA * mu, 0.0)
-    )
-    direction, share = corrected.direction, corrected.share
-    allowed = old.beta * mu
-    floor = jnp.minimum(old.infeasibility / jnp.where(allowed > 0, allowed, 1.0), 1.0)
-    length, _ = paper.within_neighbourhood(problem, iterate, direction, gamma, floor, share)
-    after = problem.gap(iterate.moved(direction, length))
-    useful = (length >= _USEFUL_LENGTH) & (after <= (1 - _DECREASE * length) * mu)
-    new = replace(
-        old,
-        gamma=gamma,
-        infeasibility=(1 - share * length) * old.infeasibility,
-        nonmonotone_steps=old.nonmonotone_steps - jnp.int32(~useful),
-    )
-    kind = jnp.where(after <= RHO * mu, jnp.int32(StepKind.FAST), jnp.int32(StepKind.SAFE))
-    return Move(direction, length, kind, new), useful | ((old.nonmonotone_steps > 0) & (length > 0))
+    def _corrected_step(self, newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
+        """The longest step along the corrected direction that keeps (8) and (9)."""
+        problem, iterate = newton.problem, newton.iterate
+        mu = problem.gap(iterate)
+        gamma = next_gamma(problem, iterate, GAMMA_MIN, GAMMA_BAR)
+        least_target = jnp.where(gamma < _OFF_CENTRE, SIGMA * mu, 0.0)
+        direction, share = correctors.predictor_corrector(newton, least_target)
+        allowed = old.beta * mu
+        floor = jnp.minimum(old.infeasibility / jnp.where(allowed > 0, allowed, 1.0), 1.0)
+        length, _ = paper.within_neighbourhood(problem, iterate, direction, gamma, floor, share)
+        after = problem.gap(iterate.moved(direction, length))
+        useful = (length >= _USEFUL_LENGTH) & (after <= (1 - _DECREASE * length) * mu)
+        new = replace(
+            old,
+            gamma=gamma,
+            infeasibility=(1 - share * length) * old.infeasibility,
+            nonmonotone_steps=old.nonmonotone_steps - jnp.int32(~useful),
+        )
+        kind = jnp.where(after <= RHO * mu, jnp.int32(StepKind.FAST), jnp.int32(StepKind.SAFE))
+        return Move(direction, length, kind, new), useful | (
+            (old.nonmonotone_steps > 0) & (length > 0)
+        )

@@ -5,12 +5,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.kkt.precision import SOLVE_ROUNDOFFS
 from jaxopt_degen.solvers.monotone.direction import Linearization
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, Residual
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, record, select
-
-# A residual within this many roundoffs of the iterate counts as 0.
-_ROUNDOFFS = 100.0
 
 # Armijo's share of the decrease in the residual that the linear model predicts.
 _ARMIJO = 0.05
@@ -80,7 +78,7 @@ def _try(
     if absorb:
         iterate, after = _absorbed(newton, iterate, after)
     size = 1 + max_abs(newton.iterate.x) + max_abs(newton.iterate.y)
-    negligible = after.larger_norm <= _ROUNDOFFS * epsilon(size) * size
+    negligible = after.larger_norm <= SOLVE_ROUNDOFFS * epsilon(size) * size
 
     # Where a monotone operator is flat no step cuts the residual, but one that has not turned it
     # round has not passed the solution.

@@ -131,6 +131,11 @@ class PhaseProblem:
         return self.phase == Phase.RESTORING
 
     @property
+    def auxiliary(self) -> Array:
+        """Whether the phase looks for a certificate, and not for a solution."""
+        return self.finding_ray | self.restoring
+
+    @property
     def relaxation(self) -> Array:
         """How far each row gives way to a unit of its multiplier."""
         return (self.restoring & ~self.model.is_bound).astype(self.pairs.dtype)
@@ -176,11 +181,8 @@ class PhaseProblem:
         return _NEGLIGIBLE * tol * jnp.min(jnp.append(units, self.scaling.sizes.x), initial=1.0)
 
     def jacobian(self, at: Evaluation) -> Jacobian:
-        # A bound's factor is the inverse of its unknown's, so its row stays a constant.
-        general, _ = at.jacobian.split(jnp.where(self.present, self.scaling.rows, 0.0))
-        return Jacobian(
-            at.jacobian.matrix.scaled(general, self.scaling.columns), at.jacobian.bounds
-        )
+        rows = jnp.where(self.present, self.scaling.rows, 0.0)
+        return at.jacobian.scaled_but_bounds(rows, self.scaling.columns)
 
     def hessian(self, point: Point) -> Matrix:
         """The derivative of `F + J'y`, at a point in the user's units."""

@@ -10,6 +10,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_degen.kkt.precision import Precision
 from jaxopt_degen.solvers.base import Progress
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, Phase, PhaseProblem, Residual
 from jaxopt_degen.solvers.monotone.state import StallTest, State
@@ -28,9 +29,6 @@ _LAST_PATIENCE = 20
 
 # The papers' own steps are this much slower to show a gain, from a poor start.
 _TEXTBOOK_SLOWNESS = 10
-
-# A residual below eps to this power is taken for roundoff.
-_ROUNDOFF_EXPONENT = 2 / 3
 
 # The last attempt has slacks and multipliers larger by eps to this power: 1e3 in float64.
 _ENLARGEMENT_EXPONENT = -0.2
@@ -70,7 +68,7 @@ def updated_stall_test(
 ) -> StallTest:
     """The stall test after a step from `state` to `iterate`."""
     stall_test = state.stall_test
-    roundoff = epsilon(tol) ** _ROUNDOFF_EXPONENT
+    roundoff = Precision(epsilon(tol)).zero
     merit = _merit(problem, iterate, residual)
     unmet = max_abs(residual.primal + problem.relaxation * iterate.y)
     distance = jnp.where(
@@ -100,7 +98,7 @@ def has_stalled(state: State, accelerate: bool) -> Array:
     patience = _code(state.phase == Phase.RETRY, _LAST_PATIENCE, _PATIENCE)
     patience = patience if accelerate else _TEXTBOOK_SLOWNESS * patience
     # A residual that has risen again can fall again.
-    roundoff = epsilon(state.iterate.x) ** _ROUNDOFF_EXPONENT
+    roundoff = Precision(epsilon(state.iterate.x)).zero
     short = (state.stall_test.close & (state.residual.largest <= roundoff)) | (
         state.phase == Phase.WARM
     )
@@ -120,7 +118,6 @@ def decide(
     if not model.is_minimization:
         # No objective falls along the ray of a complementarity problem. It proves infeasibility.
         has_farkas, has_ray = has_farkas | has_ray, jnp.bool_(False)
-    auxiliary = problem.finding_ray | problem.restoring
     over = stalled | (problem.restoring & feasible)
 
     following = jnp.where(over, phase + 1, phase)
@@ -130,7 +127,7 @@ def decide(
         following = jnp.where(following == Phase.RESTORING, following + 1, following)
     following = jnp.where(has_ray, jnp.int32(Phase.RESTORING), following)
 
-    at_roundoff = stall_test.close & ~auxiliary & (phase != Phase.WARM)
+    at_roundoff = stall_test.close & ~problem.auxiliary & (phase != Phase.WARM)
     ends = over & (at_roundoff | (phase == Phase.RETRY) | (problem.restoring & has_ray))
     unbounded = has_ray & (feasible | (problem.restoring & over & stall_test.feasible))
     verdict = _code(ends, Status.STALLED, RUNNING)

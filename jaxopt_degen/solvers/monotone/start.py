@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_degen.kkt.precision import Precision
 from jaxopt_degen.model import Evaluation, Point
 from jaxopt_degen.solvers.monotone.direction import linearize
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem
@@ -17,10 +18,6 @@ _LEAST_SHIFT = 1e-2
 
 # The products of a start lie within this factor of each other.
 _SPREAD = 10.0
-
-# A warm start gets slacks and multipliers of about its distance from a solution, which leaves room
-# for rows to change sides. That counts as at least eps to this power, so that no product is 0.
-_LEAST_ROOM_EXPONENT = 0.75
 
 
 def plain_start(problem: PhaseProblem, x: Array, rows: Array, size: Array | float = 1.0) -> Iterate:
@@ -59,7 +56,8 @@ def mehrotra_start(problem: PhaseProblem, plain: Iterate, at: Evaluation) -> Ite
 def recentred(problem: PhaseProblem, point: Point, at: Evaluation, distance: Array) -> Iterate:
     """A warm start moved onto the central path, by about its `distance` from a solution."""
     point = problem.scaled.from_user(point)
-    room = jnp.maximum(distance, epsilon(distance) ** _LEAST_ROOM_EXPONENT)
+    # This leaves room for rows to change sides, and no product at 0.
+    room = jnp.maximum(distance, Precision(epsilon(distance)).roundoff)
     room *= jnp.sqrt(problem.scaling.sizes.rows * problem.scaling.sizes.y)
     # The pair with the difference that the start has, and a product of room squared.
     difference = -problem.rows(at.rows) - point.y

@@ -55,7 +55,7 @@ def longest_steps(problem: PhaseProblem, iterate: Iterate, direction: Iterate) -
     shared = Lengths(own.shorter, own.shorter)
     if not problem.is_linear_program:
         return shared
-    return select(problem.finding_ray | problem.restoring, shared, own)
+    return select(problem.auxiliary, shared, own)
 
 
 def to_boundary(problem: PhaseProblem, iterate: Iterate, direction: Iterate) -> Array:

@@ -1,9 +1,11 @@
 """`VIPathFollowing`: the method of Ralph and Wright, accelerated by corrected steps."""
 
 from dataclasses import replace
+from types import ModuleType
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_degen.kkt.scaling import GRADIENT, unit_scaling
 from jaxopt_degen.kkt.sizes import Reference
@@ -16,15 +18,11 @@ from jaxopt_degen.solvers.monotone import correctors, start
 from jaxopt_degen.solvers.monotone.base import PathFollowing
 from jaxopt_degen.solvers.monotone.direction import Linearization
 from jaxopt_degen.solvers.monotone.line_search import Trial, backtrack
-from jaxopt_degen.solvers.monotone.phase_problem import (
-    Iterate,
-    Phase,
-    PhaseProblem,
-    Residual,
-)
+from jaxopt_degen.solvers.monotone.phase_problem import Iterate, Phase, PhaseProblem, Residual
 from jaxopt_degen.solvers.monotone.state import Move, Setup, State
 from jaxopt_degen.solvers.monotone.step_length import next_gamma
-from jaxopt_degen.solvers.nlp.start import initial_points, inside
+from jaxopt_degen.solvers.nlp.line_search import MAX_STEP
+from jaxopt_degen.solvers.nlp.start import BOUND_PUSH, initial_points, inside
 from jaxopt_degen.solvers.papers import vi_path_following as paper
 from jaxopt_degen.solvers.papers.lcp_path_following import within_neighbourhood
 from jaxopt_degen.solvers.papers.vi_path_following import (
@@ -37,7 +35,6 @@ from jaxopt_degen.solvers.papers.vi_path_following import (
 from jaxopt_degen.trees import max_abs, record, static
 
 # A corrected step is halved, down to this length, before the paper's safe step replaces it.
-_HALF = 0.5
 _SHORTEST_CORRECTED = 1e-9
 
 # So many corrected steps in a phase need only cut the residual. They let mu grow back when it has
@@ -47,9 +44,6 @@ _NONMONOTONE_STEPS = 100
 # The residual is expected to fall as it did in the last step, and by at least this factor.
 _EXPECTED_CONTRACTION = 0.3
 
-# Where the operator is flat, the Newton step is held to this multiple of the size of x.
-_REACH = 10.0
-
 # In one corrected step mu falls below its linear prediction by at most the first factor, and
 # counts as having fallen by at most the second when the residual is compared with it.
 _MOST_LEAD = 10.0
@@ -57,9 +51,6 @@ _MOST_CUT = 1e3
 
 # Absorbing the residual moves the products, so a corrected line keeps this factor above GAMMA_MIN.
 _CLEARANCE = 10.0
-
-# A start is moved this far inside its bounds, relative to its size and to their distance.
-_PUSH = 0.1
 
 
 @record
@@ -101,11 +92,12 @@ class VIPathFollowing(PathFollowing):
     accelerate: bool = static(default=True)
 
     _takes = (VI, NLP)
+    _paper: ClassVar[ModuleType] = paper
 
     def _init(
         self, model: Model, reference: Reference, hessian: Matrix, warm_start: Point | None
     ) -> State:
-        scaled, x, *_ = initial_points(model, reference, hessian, warm_start, _PUSH)
+        scaled, x, *_ = initial_points(model, reference, hessian, warm_start, BOUND_PUSH)
         x, scaling = scaled.scaling.columns * x, scaled.scaling
         if not self.accelerate:
             x, scaling = model.x0, unit_scaling(model)
@@ -117,7 +109,7 @@ class VIPathFollowing(PathFollowing):
 
     def _plain_start(self, problem: PhaseProblem, x: Array) -> Iterate:
         model, scaling = problem.model, problem.scaling
-        x = inside(model, x, scaling.columns * scaling.sizes.x, _PUSH)
+        x = inside(model, x, scaling.columns * scaling.sizes.x, BOUND_PUSH)
         rows, ones = model.values(x)[1], problem.paired.astype(x.dtype)
         cold = Iterate(x, ones, ones)
         if self.accelerate:
@@ -149,56 +141,51 @@ class VIPathFollowing(PathFollowing):
         )
 
     def _damping(self, state: State) -> Array | float:
-        # A monotone operator damped in this way has a step of at most _REACH times the size of x.
+        # A monotone operator damped in this way has a step of at most MAX_STEP times the size of x.
         # The term vanishes with the residual, so it costs no order of convergence.
         if not self.accelerate:
             return 0.0
-        return max_abs(state.residual.dual) / (_REACH * jnp.maximum(1.0, max_abs(state.iterate.x)))
+        return max_abs(state.residual.dual) / (
+            MAX_STEP * jnp.maximum(1.0, max_abs(state.iterate.x))
+        )
 
-    def _move(self, newton: Linearization, neighbourhood: Neighbourhood) -> Move:
-        if not self.accelerate:
-            return paper.step(newton, neighbourhood)
-        move, accepted = _corrected_step(newton, neighbourhood)
-        return lax.cond(accepted, lambda: move, lambda: paper.safe_step(newton, neighbourhood))
+    def _corrected_step(self, newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
+        """Backtrack along Mehrotra's direction."""
+        problem, iterate = newton.problem, newton.iterate
+        mu, size = problem.gap(iterate), newton.residual.larger_norm
+        # Curvature keeps the residual from falling as predicted, and mu must not leave it behind.
+        contraction = size / jnp.where(old.last_residual > 0, old.last_residual, jnp.inf)
+        expected = size * jnp.minimum(contraction, _EXPECTED_CONTRACTION)
+        direction, _ = correctors.predictor_corrector(newton, expected / old.balance)
+        gamma = next_gamma(problem, iterate, _CLEARANCE * GAMMA_MIN, GAMMA_BAR)
+        first, _ = within_neighbourhood(
+            problem, iterate, direction, gamma, jnp.full_like(mu, 1 / _MOST_LEAD)
+        )
+        widest = replace(old, gamma=jnp.full_like(mu, GAMMA_MIN))
 
+        def is_useful(trial: Trial) -> Array:
+            return paper.is_safe(trial, mu, widest) & (trial.length >= USEFUL_LENGTH)
 
-def _corrected_step(newton: Linearization, old: Neighbourhood) -> tuple[Move, Array]:
-    """A step along Mehrotra's direction, and whether it is acceptable."""
-    problem, iterate = newton.problem, newton.iterate
-    mu, size = problem.gap(iterate), newton.residual.larger_norm
-    # Curvature keeps the residual from falling as predicted, and mu must not leave it behind.
-    contraction = size / jnp.where(old.last_residual > 0, old.last_residual, jnp.inf)
-    expected = size * jnp.minimum(contraction, _EXPECTED_CONTRACTION)
-    direction = correctors.predictor_corrector(newton, expected / old.balance).direction
-    gamma = next_gamma(problem, iterate, _CLEARANCE * GAMMA_MIN, GAMMA_BAR)
-    first, _ = within_neighbourhood(
-        problem, iterate, direction, gamma, jnp.full_like(mu, 1 / _MOST_LEAD)
-    )
-    widest = replace(old, gamma=jnp.full_like(mu, GAMMA_MIN))
+        def accepts(trial: Trial) -> Array:
+            # A residual may be large beside the new mu if it is falling quadratically too.
+            limit = old.balance * _MOST_CUT * trial.gap
+            balanced = trial.residual <= jnp.minimum(old.balance * mu, limit)
+            falls = trial.descends & (trial.residual**2 <= size * limit)
+            gains = jnp.where(problem.pairs > 0, balanced | falls, trial.descends)
+            centred = trial.least_product >= GAMMA_MIN * trial.gap
+            return jnp.where(old.nonmonotone_steps > 0, centred & gains, is_useful(trial))
 
-    def is_useful(trial: Trial) -> Array:
-        return paper.is_safe(trial, mu, widest) & (trial.length >= USEFUL_LENGTH)
-
-    def accepts(trial: Trial) -> Array:
-        # A residual may be large beside the new mu if it is falling quadratically too.
-        limit = old.balance * _MOST_CUT * trial.gap
-        balanced = trial.residual <= jnp.minimum(old.balance * mu, limit)
-        falls = trial.descends & (trial.residual**2 <= size * limit)
-        gains = jnp.where(problem.pairs > 0, balanced | falls, trial.descends)
-        centred = trial.least_product >= GAMMA_MIN * trial.gap
-        return jnp.where(old.nonmonotone_steps > 0, centred & gains, is_useful(trial))
-
-    trial = backtrack(newton, direction, accepts, first, _HALF, _SHORTEST_CORRECTED, absorb=True)
-    unit = jnp.where(trial.gap > 0, trial.gap, 1.0)
-    needed = BETA_MARGIN * trial.residual / unit
-    new = replace(
-        old,
-        gamma=jnp.minimum(gamma, trial.least_product / unit),
-        beta=jnp.where(is_useful(trial), old.beta, jnp.maximum(old.beta, needed)),
-        last_residual=size,
-        nonmonotone_steps=old.nonmonotone_steps - jnp.int32(~is_useful(trial)),
-    )
-    kind = jnp.where(
-        paper.is_fast(newton, trial), jnp.int32(StepKind.FAST), jnp.int32(StepKind.SAFE)
-    )
-    return Move(direction, trial.length, kind, new, trial.end), trial.length > 0
+        trial = backtrack(newton, direction, accepts, first, 0.5, _SHORTEST_CORRECTED, absorb=True)
+        unit = jnp.where(trial.gap > 0, trial.gap, 1.0)
+        needed = BETA_MARGIN * trial.residual / unit
+        new = replace(
+            old,
+            gamma=jnp.minimum(gamma, trial.least_product / unit),
+            beta=jnp.where(is_useful(trial), old.beta, jnp.maximum(old.beta, needed)),
+            last_residual=size,
+            nonmonotone_steps=old.nonmonotone_steps - jnp.int32(~is_useful(trial)),
+        )
+        kind = jnp.where(
+            paper.is_fast(newton, trial), jnp.int32(StepKind.FAST), jnp.int32(StepKind.SAFE)
+        )
+        return Move(direction, trial.length, kind, new, trial.end), trial.length > 0

@@ -213,12 +213,10 @@ def step(steps: Steps, model: Model, state: State, tol: Array) -> State:
     far = state.recovery.witness
     shown = replace(progress, point=far.point, value=far.value)
     progress = select(verdict == Status.UNBOUNDED, shown, progress)
-    travelled = progress.travelled | (escaping & recovery.diverged)
+    outgrown = progress.outgrown | (escaping & recovery.diverged)
     return replace(
         state,
-        progress=replace(
-            progress, verdict=verdict, travelled=travelled, shifted=proposal.shift > 0
-        ),
+        progress=replace(progress, verdict=verdict, outgrown=outgrown, shifted=proposal.shift > 0),
     )
 
 

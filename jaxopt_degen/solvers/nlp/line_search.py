@@ -14,6 +14,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.kkt.precision import SUM_ROUNDOFFS
 from jaxopt_degen.kkt.scaling import Scaled
 from jaxopt_degen.solvers.nlp.iterate import Direction, Iterate, infeasibility
 from jaxopt_degen.trees import all_finite, epsilon, max_abs, norm, record, select
@@ -33,7 +34,7 @@ _FILTER_SIZE = 8
 
 # No unknown moves by more than this many times its size. A Hessian that is nearly singular would
 # otherwise send x where the constraints say nothing.
-_REACH = 10.0
+MAX_STEP = 10.0
 
 # A slack is lowered to the room that its row has if that is at least this share of it.
 _LEAST_ROOM = 0.2
@@ -154,7 +155,7 @@ def search(
     slope = mu * path.barrier_slope + jnp.where(
         restoring, jnp.sum(residuals * (linear + ds)) / penalty, jnp.sum(start.at.gradient * dx)
     )
-    noise = 10 * eps * jnp.maximum(jnp.abs(here.objective), jnp.abs(mu * here.barrier))
+    noise = SUM_ROUNDOFFS * eps * jnp.maximum(jnp.abs(here.objective), jnp.abs(mu * here.barrier))
     nearly_feasible = here.infeasibility <= _NEARLY_FEASIBLE * filter.scale
     # The switching rule: steps longer than this promise descent that outweighs the infeasibility.
     logarithms = [jnp.log(jnp.abs(v)) for v in (here.infeasibility, slope)]
@@ -163,7 +164,7 @@ def search(
     # Far from the origin, as on an unbounded problem, roundoff alone is a large infeasibility.
     ceiling = _TOO_INFEASIBLE * filter.scale + eps**0.5 * (jnp.sum(size) + jnp.sum(start.slack))
     stride = max_abs(dx / size)
-    reach = _REACH / stride
+    reach = MAX_STEP / stride
     longest = jnp.minimum(path.longest, reach)
     # A step that is held back only by its reach is not asked for more than it can gain.
     share = longest / path.longest
@@ -183,9 +184,8 @@ def search(
         objective, rows = problem.values(x)
         slack = reset_slack(problem, slack, rows, restoring)
         there = measure(objective, infeasibility(problem, rows, slack), slack)
-        armijo = there.merit(mu) - noise <= here.merit(mu) + _ARMIJO * length * jnp.minimum(
-            slope, 0
-        )
+        decrease = _ARMIJO * length * jnp.minimum(slope, 0)
+        armijo = there.merit(mu) - noise <= here.merit(mu) + decrease
         by_descent = length > descent_from
         passes = (
             jnp.where(by_descent, armijo, improves(there, here, _MERIT_MARGIN * here.infeasibility))
@@ -193,7 +193,7 @@ def search(
             & (there.infeasibility < ceiling)
         )
         # A step at the level of roundoff cannot be judged, and may still move the multipliers.
-        accepted = jnp.where(restoring, armijo, passes) | (stride < 10 * eps)
+        accepted = jnp.where(restoring, armijo, passes) | (stride < SUM_ROUNDOFFS * eps)
         accepted &= all_finite(objective, there.infeasibility, there.merit(mu))
 
         def second_order_correction() -> tuple[Array, tuple[Array, Array]]:

@@ -10,6 +10,10 @@ from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.solvers.nlp.iterate import Iterate, tight_slack
 from jaxopt_degen.trees import all_finite, blank, repeat
 
+# An interior-point method starts this far `inside` its bounds. It is ten times IPOPT's, which takes
+# fewer iterations from starts on or outside the bounds.
+BOUND_PUSH = 0.1
+
 
 def inside(model: Model, x: Array, size: Array, share: float) -> Array:
     """`x` kept from its bounds by `share` of its size, or of the room between them."""

@@ -10,12 +10,12 @@ from jaxopt_degen.trees import blank, record
 # needed, and grow quickly.
 _FIRST = 1e-4
 _DECAY = 1 / 3
-_GROWTH = 8.0
+SHIFT_GROWTH = 8.0
 _FIRST_GROWTH = 100.0
 _SMALLEST = 1e-20
 
 # A matrix that needs more is not finite.
-_LARGEST = 1e30
+LARGEST_SHIFT = 1e30
 
 # A matrix that is only just definite sends x far along the direction of negative curvature, so the
 # shift is this many times one that works. Not with constraints, whose multipliers it would inflate.
@@ -46,7 +46,7 @@ def correct_inertia(
     """
     margin = 1.0 if constrained else _MARGIN
     retry = jnp.where(last > 0, jnp.maximum(_DECAY / margin * last, _SMALLEST), _FIRST)
-    growth = jnp.where(last > 0, _GROWTH, jnp.full_like(last, _FIRST_GROWTH))
+    growth = jnp.where(last > 0, SHIFT_GROWTH, jnp.full_like(last, _FIRST_GROWTH))
 
     def attempt(tried: _Attempt) -> _Attempt:
         shift = tried.following
@@ -58,5 +58,5 @@ def correct_inertia(
     # Starting from failed factors leaves one call of `factor` to compile.
     shift, failed = jnp.zeros_like(last) + first, blank(lambda: matrix.factor(base))
     start = _Attempt(failed, shift, shift, jnp.bool_(False))
-    end = lax.while_loop(lambda tried: ~tried.done & (tried.shift < _LARGEST), attempt, start)
+    end = lax.while_loop(lambda tried: ~tried.done & (tried.shift < LARGEST_SHIFT), attempt, start)
     return end.factors, end.shift

@@ -27,6 +27,7 @@ class Watchdog:
     """
     Attributes:
         on: Whether the unit steps go on.
+        gate: The distance to a solution below which they may begin.
         entry: The distance at which they began.
         least: The least distance since then.
     """

@@ -10,7 +10,6 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_degen.linalg.matrix import Method
 from jaxopt_degen.model import Point
 from jaxopt_degen.solvers import active_set
 from jaxopt_degen.solvers.monotone.phase_problem import Iterate, PhaseProblem
@@ -55,8 +54,7 @@ def unit_step(problem: PhaseProblem, point: Point, distance: Array) -> Point:
     subproblem = active_set.subproblem_at(scaled, problem.hessian(point), at, here, delta)
     # The solution need not be unique here, so x is stabilized like the multipliers.
     subproblem = replace(subproblem, base=delta)
-    method = Method.DEFINITE if model.is_minimization else Method.PIVOTED
-    rounds = active_set.LOCAL_ROUNDS
+    rounds, method = active_set.LOCAL_ROUNDS, model.factorization
     last = active_set.solve(subproblem, scaled.sizes, delta / CHI, rounds, delta, method)
     return problem.scaling.to_user(
         scaled.clip(here.x + last.dx), subproblem.multipliers(last.estimate)

@@ -8,10 +8,11 @@ from jax import Array
 
 from jaxopt_degen.kkt.activity import activity
 from jaxopt_degen.kkt.optimality import Examination, required
+from jaxopt_degen.kkt.precision import Precision
 from jaxopt_degen.kkt.scaling import GRADIENT, STALE
 from jaxopt_degen.solution import StepKind
 from jaxopt_degen.solvers.base import Progress
-from jaxopt_degen.solvers.run import Outcome, Run, Standing, Task
+from jaxopt_degen.solvers.run import Assessment, Outcome, Run, Task
 from jaxopt_degen.status import PROMISE, RUNNING
 from jaxopt_degen.trees import epsilon, max_abs, select
 
@@ -29,7 +30,7 @@ def promising(task: Task) -> Array:
 
 def near_enough(tol: Array) -> Array:
     """A distance or a violation below this is small, though it may not be small enough."""
-    return jnp.maximum(jnp.sqrt(tol), epsilon(tol) ** 0.25)
+    return jnp.maximum(jnp.sqrt(tol), Precision(epsilon(tol)).clear)
 
 
 def is_misleading(distance: Array, error: Array, tol: Array) -> Array:
@@ -50,9 +51,9 @@ def is_better(task: Task, now: Progress, best: Progress) -> Array:
 
 def judged(
     task: Task, run: Run, shown: Progress, found: Examination, ending: Array
-) -> tuple[Outcome, Standing]:
-    """The outcome and its standing, once the point `shown` has been examined."""
-    best, old, tol = run.outcome, run.standing, task.tol
+) -> tuple[Outcome, Assessment]:
+    """The outcome and its assessment, once the point `shown` has been examined."""
+    best, old, tol = run.outcome, run.assessment, task.tol
     stalled = run.state.progress.verdict != RUNNING
     left, credible = _way_left(task, run, found)
     left, credible = jnp.where(stalled, 0.0, left), credible | stalled
@@ -67,7 +68,7 @@ def judged(
     level = jnp.abs(found.merit - old.last) <= roundoff + epsilon(tol) * found.sizes.objective
     settled = (left <= jnp.sqrt(required(tol))) | (level & ~descends & task.model.is_minimization)
     settled &= credible & ~(descends & shown.shifted)
-    acceptable = found.is_acceptable(tol) & settled & ~(run.faded & found.flat)
+    acceptable = found.is_acceptable(tol) & settled & ~(run.underflowed & found.flat)
     lower = descends & (found.merit < old.merit)
     nearer = measure < old.measure
     best_far, far = best.error > near_enough(tol), found.error > near_enough(tol)
@@ -85,7 +86,7 @@ def judged(
         size=found.sizes.x,
         active=rows.active,
     )
-    return select(better, latest, best), Standing(
+    return select(better, latest, best), Assessment(
         measure=jnp.where(better, measure, old.measure),
         acceptable=acceptable | old.acceptable,
         merit=jnp.where(better, found.merit, old.merit),
@@ -103,10 +104,10 @@ def _way_left(task: Task, run: Run, found: Examination) -> tuple[Array, Array]:
     asked for unless an absolute error rules out such a valley.
     """
     step, now = max_abs(run.step / found.sizes.x), run.state.progress
-    cut = jnp.minimum(now.distance / run.departure, 1.0)
+    cut = jnp.minimum(now.distance / run.last_distance, 1.0)
     wide = found.error.dtype == np.float64
     trusted = task.model.is_affine | (wide & (found.absolute <= PROMISE * required(task.tol)))
-    from_floor = (run.departure <= promising(task)) | (cut > FAST)
+    from_floor = (run.last_distance <= promising(task)) | (cut > FAST)
     whole = step / jnp.where(now.step_length > 0, now.step_length, 1.0)
     left = jnp.where(trusted, jnp.where(cut > 0, cut, 0.0) * step, whole)
     return left, trusted | (from_floor & (now.kind != StepKind.REJECTED))
