@@ -1,9 +1,10 @@
 """Ill-formed, ill-scaled, infeasible, unbounded and non-finite problems, judged independently.
 
-It fails if a sweep hangs or crashes, if a success is false, or if a convex problem is called
-infeasible or unbounded against what was planted in it. The judge's error has absolute parts, so
-a problem whose fault only changes its units is judged in the units that it was planted in. One
-with extreme entries has no such units, and may have each residual over the size of its terms.
+There are `--count` problems in each precision. It fails if a sweep hangs or crashes, if a success
+is false, or if a convex problem is called infeasible or unbounded against what was planted in it.
+The judge's error has absolute parts, so a problem whose fault only changes its units is judged in
+the units that it was planted in. One with extreme entries has no such units, and may have each
+residual over the size of its terms.
 """
 
 import collections
@@ -25,22 +26,24 @@ from benchmarks.problems.hostile import FAULTS, FIELDS, Form, hostile_with_scale
 from benchmarks.problems.problem import Problem
 
 CASES = [
-    (Form("LP"), "LCPPathFollowing"),
-    (Form("QP"), "LCPPathFollowing"),
-    (Form("QP"), "InteriorPoint"),
-    (Form("LCP"), "LCPPathFollowing"),
-    (Form("NLP"), "InteriorPoint"),
-    (Form("NLP"), "StabilizedSQP"),
-    (Form("NLP"), "VIPathFollowing"),
-    (Form("VI"), "VIPathFollowing"),
-    (Form("QP", "float32"), "LCPPathFollowing"),
-    (Form("LCP", "float32"), "LCPPathFollowing"),
-    (Form("NLP", "float32"), "InteriorPoint"),
-    (Form("NLP", "float32"), "StabilizedSQP"),
-    (Form("VI", "float32"), "VIPathFollowing"),
-    (Form("QP", sparse=True), "LCPPathFollowing"),
-    (Form("NLP", sparse=True), "InteriorPoint"),
-    (Form("VI", sparse=True), "VIPathFollowing"),
+    (dataclasses.replace(form, dtype=dtype), solver)
+    for dtype in ("float64", "float32")
+    for form, solver in [
+        (Form("LP"), "LCPPathFollowing"),
+        (Form("QP"), "DualActiveSet"),
+        (Form("QP"), "LCPPathFollowing"),
+        (Form("QP"), "InteriorPoint"),
+        (Form("LCP"), "LCPPathFollowing"),
+        (Form("NLP"), "InteriorPoint"),
+        (Form("NLP"), "StabilizedSQP"),
+        (Form("NLP"), "VIPathFollowing"),
+        (Form("NLP", extra="pairs"), "InteriorPoint"),
+        (Form("NLP", extra="kinks"), "InteriorPoint"),
+        (Form("VI"), "VIPathFollowing"),
+        (Form("QP", sparse=True), "LCPPathFollowing"),
+        (Form("NLP", sparse=True), "InteriorPoint"),
+        (Form("VI", sparse=True), "VIPathFollowing"),
+    ]
 ]
 
 # What a success promises: a hundred times the default tolerance.
@@ -105,9 +108,47 @@ def make_problem(form, data):
         return getattr(jd, form.kind)(*(data[name] for name in FIELDS[form.kind]))
     function = objective if form.minimizes else operator
     function, equal, less = (functools.partial(f, data=data) for f in (function, eq, ineq))
+    if form.extra:
+        return _with_extra(form, data, function, equal, less)
     rows = {"eq": equal, "ineq": less, "lb": data["lb"], "ub": data["ub"]}
     sparsity = "sparse" if form.sparse else "dense"
     return getattr(jd, form.kind)(function, data["x0"], sparsity=sparsity, **rows)
+
+
+def _with_extra(form, data, function, equal, less):
+    """The NLP with more unknowns `w`, which leave its solution and its multipliers as they are.
+
+    With pairs, each inequality's slack is paired with a `w` that has a cost. With kinks, the
+    objective gains `|w - x|`.
+    """
+    w = jnp.ones_like(data["h" if form.extra == "pairs" else "q"])
+    rest = {"eq": lambda z: equal(z[0]), "lb": (data["lb"], -np.inf), "ub": (data["ub"], np.inf)}
+    if form.extra == "pairs":
+        return jd.MPCC(
+            lambda z: function(z[0]) + jnp.sum(z[1]),
+            (data["x0"], w),
+            pairs=lambda z: (-less(z[0]), z[1]),
+            **rest,
+        )
+    return jd.NLP(
+        lambda z: function(z[0]) + jnp.sum(jnp.abs(z[1] - z[0])),
+        (data["x0"], w),
+        ineq=lambda z: less(z[0]),
+        nonsmooth=True,
+        **rest,
+    )
+
+
+def _without_extra(form, solutions):
+    """The solutions of the NLP itself, and the error in `w`."""
+    if not form.extra:
+        return solutions, 0.0
+    (x, w), y = solutions.x, solutions.multipliers
+    ineq, exact = (y.pairs[0], 0 * w) if form.extra == "pairs" else (y.ineq, x)
+    multipliers = jd.Multipliers(y.eq, ineq, y.lower[0], y.upper[0])
+    with np.errstate(invalid="ignore", over="ignore"):
+        off = np.max(np.abs(w - exact) / np.maximum(1, np.abs(exact)), axis=1)
+    return dataclasses.replace(solutions, x=x, multipliers=multipliers), off
 
 
 def _for_judging(form, data, x, multipliers):
@@ -186,6 +227,7 @@ def run(case, count, seed):
     with jax.enable_x64(form.dtype == "float64"):
         solutions = jax.device_get(jd.sweep(functools.partial(make_problem, form), batch, solver))
         refused = list(refusals(form, solver, problems[0]))
+    solutions, off = _without_extra(form, solutions)
     judge = jax.jit(jax.vmap(functools.partial(error, form)))
 
     def planted(index):
@@ -198,6 +240,7 @@ def run(case, count, seed):
     exceeded = solutions.success & ~(np.asarray(judge(*given)) <= PROMISE[form.dtype])
     termwise = jax.jit(jax.vmap(functools.partial(termwise_error, form)))(*given)
     errors = np.where(np.equal(faults, "extreme entries"), np.fmin(errors, termwise), errors)
+    errors = np.maximum(errors, off)
 
     wrong = [("not refused", f"a mangled {name}") for name, named in refused if not named]
     tally = collections.Counter({("mangled", "refused"): len(refused) - len(wrong)})
@@ -217,7 +260,8 @@ def run(case, count, seed):
 
 def label(case):
     form, solver = case
-    return f"{'sparse ' * form.sparse}{form.kind}, {form.dtype}, {solver}"
+    extra = form.extra and f" with {form.extra}"
+    return f"{'sparse ' * form.sparse}{form.kind}{extra}, {form.dtype}, {solver}"
 
 
 def main():
@@ -230,7 +274,7 @@ def main():
     cases = [case for case in CASES if options.only in label(case)]
     if not cases:
         parser.error(f"--only: the labels are {'; '.join(map(label, CASES))}")
-    each, total, rows, broken = -(-options.count // len(CASES)), collections.Counter(), [], []
+    each, total, rows, broken = -(-2 * options.count // len(CASES)), collections.Counter(), [], []
 
     def record(case, result):
         if isinstance(result, Failure):

@@ -32,6 +32,7 @@ class Form:
     kind: str
     dtype: str = "float64"
     sparse: bool = False
+    extra: str = ""  # An NLP may be typed with "pairs" or with "kinks".
 
     @property
     def minimizes(self):
