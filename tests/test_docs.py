@@ -21,9 +21,8 @@ matplotlib.use("agg")
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 LINK = re.compile(r"\]\(([\w./-]+\.\w+)?(?:#([\w-]+))?\)")
-PAGES = [
-    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
-]
+MANUAL = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [page for page in MANUAL if BLOCK.search(page.read_text())]
 MODULES = {"jd": jd} | {
     name: importlib.import_module(f"jaxopt_degen.{name}") for name in ("scipy", "optax", "plot")
 }
@@ -53,8 +52,16 @@ SECTION = re.compile(r"^(\w+):\n((?:    .*\n?)+)", re.MULTILINE)
 ENTRY = re.compile(r"^    (\w+(?:, \w+)*):", re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_on_a_page_runs(page):
+@pytest.fixture
+def float32():
+    """JAX's default, which a reader has. A page may change it."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+def test_the_code_on_a_page_runs(page, float32):
     namespace = {"__name__": page.stem}
     with jax.numpy_rank_promotion("allow"):
         for block in BLOCK.findall(page.read_text()):
@@ -133,7 +140,7 @@ def anchors(page):
 
 
 def test_every_link_between_pages_leads_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]:
+    for page in [*MANUAL, *ROOT.glob("notebooks/*.ipynb")]:
         for target, anchor in LINK.findall(page.read_text()):
             linked = page.parent / target if target else page
             assert linked.exists(), f"{page.name} links to {target}"
