@@ -4,6 +4,7 @@ import argparse
 
 from benchmarks.harness.results import load
 from benchmarks.report.pages import PAGES, fill
+from benchmarks.report.pictures import draw
 
 
 def main():
@@ -11,6 +12,7 @@ def main():
     results = load()
     for page in PAGES.glob("*.md"):
         page.write_text(fill(page.read_text("utf-8"), results), "utf-8")
+    draw(results)
 
 
 if __name__ == "__main__":

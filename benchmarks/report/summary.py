@@ -1,41 +1,65 @@
-"""The figures that stand for whole benchmarks: speeds beside a peer, and counts solved."""
+"""The figures that stand for whole collections: speeds beside a peer, and problems solved."""
 
 import statistics
+from collections.abc import Callable
 from typing import NamedTuple
 
 from benchmarks.harness.table import markdown
-from benchmarks.judge import SOLVED_ERROR
+from benchmarks.report import records
+from benchmarks.report.records import OURS
+
+
+class Collection(NamedTuple):
+    label: str
+    costs: Callable[[dict], records.Costs]
+    unit: str = "time"
+
+
+COLLECTIONS = {
+    "netlib": Collection("Netlib's feasible LPs", records.beside_piqp),
+    "maros-meszaros": Collection("Maros-Meszaros QPs", records.beside_piqp),
+    "pglib": Collection("PGLib's power grids", records.grids),
+}
 
 
 class Speed(NamedTuple):
-    """For each problem that both solve, the peer's time over ours."""
+    """A peer's time over ours on each problem that both solve, and how many each solves."""
 
     label: str
     peer: str
     ratios: list[float]
+    problems: int
+    ours: int
+    theirs: int
 
     @property
     def mean(self):
         return statistics.geometric_mean(self.ratios)
 
 
-def column(table, head):
-    return [row[table["header"].index(head)] for row in table["rows"]]
+def speeds(results):
+    """Each timed collection beside its fastest peer."""
+    for name, collection in COLLECTIONS.items():
+        if name in results and collection.unit == "time":
+            costs = collection.costs(results[name])
+            beside = (_speed(collection.label, costs, peer) for peer in costs if peer != OURS)
+            yield min(beside, key=lambda speed: speed.mean)
+    if "robots" in results:
+        (table,) = results["robots"]["tables"]
+        ratios, right = (records.column(table, head).values() for head in ("Throughput", "Right"))
+        count, ours = len(ratios), sum(share.endswith("(100%)") for share in right)
+        yield Speed("Batches of QPs from robots", "DAQP", list(ratios), count, ours, count)
 
 
-def beside_piqp(result, timed_run):
-    """Each solver's seconds by problem, or None where it has no accurate answer."""
-    costs = {"jaxopt_degen": {}, "PIQP": {}}
-    for record in result["records"]:
-        (name, side), runs = record["task"], record["result"]
-        run = runs[timed_run] if isinstance(runs, list) else {"error": None}
-        solved = run["error"] is not None and run["error"] <= SOLVED_ERROR
-        costs["PIQP" if side == "piqp" else "jaxopt_degen"][name] = (
-            run["seconds"] if solved else None
-        )
-    # PIQP is not given the infeasible problems.
-    return {solver: {name: own[name] for name in costs["PIQP"]} for solver, own in costs.items()}
+def _speed(label, costs, peer):
+    counts = len(costs[OURS]), records.solved(costs[OURS]), records.solved(costs[peer])
+    return Speed(label, peer, records.ratios(costs, peer), *counts)
 
 
 def summary(results):
-    return markdown(["Problems"], [])
+    rows = [
+        [s.label, s.problems, s.ours, s.peer, s.theirs, s.mean, sum(r < 1 for r in s.ratios)]
+        for s in speeds(results)
+    ]
+    heads = ["We solve", "Fastest peer", "It solves", "Our speed over its", "Where we are slower"]
+    return markdown(["Collection", "Problems", *heads], rows)
