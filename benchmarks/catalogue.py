@@ -61,6 +61,7 @@ FEW = "--count 32 --repeats 1"
 
 BENCHMARKS = {
     # Public collections
+    "cutest": Benchmark("cutest", "--only HS71 HS100", **CUTEST),
     "netlib": Benchmark("netlib", "--only afiro adlittle galenet", **NETLIB),
     "maros-meszaros": Benchmark(
         "sparse_qp", "--only HS21 QAFIRO", "--time-limit 60", ("maros_meszaros",), ("piqp",)
@@ -76,6 +77,7 @@ BENCHMARKS = {
         "--peer-count 128",
         packages=(*CASADI, "slsqp-jax"),
     ),
+    "dense-qp": Benchmark("dense_qp", f"--sizes 8 {FEW}", "--count 512", packages=QP_PEERS),
     "parking-sweep": Benchmark("control sweep", FEW, packages=CASADI),
     "arm-sweep": Benchmark("control sweep --model arm", FEW, "--count 64", packages=CASADI),
     "grid-sweep": Benchmark("power_flow sweep", "--case case14_ieee --count 8", **PGLIB),
@@ -86,15 +88,24 @@ BENCHMARKS = {
     ),
     "warm-start": Benchmark("warm_start", "--steps 30"),
     "heat": Benchmark("heat", "--steps 10", packages=IPOPT),
+    # Degeneracy, complementarity and kinks
+    "planted": Benchmark("planted", "--sizes 4 --count 2", packages=(*IPOPT, *CASADI)),
+    "macmpec": Benchmark("mpcc macmpec", "--only bard1 scholtes4", **MACMPEC),
+    "nosbench": Benchmark("mpcc nosbench", "--unknowns 1 24", data=("nosbench",), packages=CASADI),
+    "mpcc-sweep": Benchmark("mpcc sweep", FEW, packages=CASADI),
     "fits": Benchmark("fits", "--only absolute --counts 100 1000"),
     # Derivatives
     "gradient-cost": Benchmark("gradient_cost", f"--sweeps balls {FEW}"),
+    "dense-qp-gradient": Benchmark(
+        "dense_qp --gradient", f"--sizes 8 {FEW}", "--count 256", packages=("moreau", "qpax")
+    ),
     "derivative-accuracy": Benchmark(
         "derivative_accuracy --solvers interior-point", "--families --count 2"
     ),
     "one-sided": Benchmark("one_sided", "--families LP"),
     # Units
     "magnitudes": Benchmark("magnitudes", "--only utility-eq"),
+    "cutest-units": Benchmark("cutest --units", "--only HS71", **CUTEST),
     # The first call
     "first-call": Benchmark(
         "first_call models", "--only hs71", data=("pglib", "macmpec"), packages=CASADI

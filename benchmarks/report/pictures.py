@@ -23,7 +23,7 @@ def headline(results):
         axes.plot(speed.ratios, heights, ".", color=colour, alpha=0.35, markeredgewidth=0)
         axes.plot([speed.mean] * 2, [place - 0.3, place + 0.3], color=colour, linewidth=3)
         beside = axes.get_yaxis_transform()
-        axes.text(1.02, place, f"{speed.mean:.2g}×", transform=beside, color=colour, va="center")
+        axes.text(1.02, place, f"{speed.mean:.2g}x", transform=beside, color=colour, va="center")
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set_yticks(range(len(found)), [f"{speed.label}\nbeside {speed.peer}" for speed in found])
     axes.set(
