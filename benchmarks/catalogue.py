@@ -61,7 +61,21 @@ FEW = "--count 32 --repeats 1"
 
 BENCHMARKS = {
     # Public collections
-    "cutest": Benchmark("cutest", "--only HS71 HS100", **CUTEST),
+    "cutest": Benchmark(
+        "cutest --peers ipopt-tight uno-ipopt uno-filtersqp",
+        "--only HS71 HS100",
+        "--time-limit 15",
+        **CUTEST,
+    ),
+    "cutest-redundant": Benchmark(
+        "cutest --redundant --peers ipopt-tight uno-filtersqp",
+        "--only HS71",
+        "--every 3 --time-limit 15",
+        **CUTEST,
+    ),
+    "cutest-large": Benchmark(
+        "cutest_large", "--only AUG3D", "--every 10 --time-limit 15", **CUTEST
+    ),
     "netlib": Benchmark("netlib", "--only afiro adlittle galenet", **NETLIB),
     "maros-meszaros": Benchmark(
         "sparse_qp", "--only HS21 QAFIRO", "--time-limit 60", ("maros_meszaros",), ("piqp",)
@@ -89,9 +103,27 @@ BENCHMARKS = {
     "warm-start": Benchmark("warm_start", "--steps 30"),
     "heat": Benchmark("heat", "--steps 10", packages=IPOPT),
     # Degeneracy, complementarity and kinks
-    "planted": Benchmark("planted", "--sizes 4 --count 2", packages=(*IPOPT, *CASADI)),
-    "macmpec": Benchmark("mpcc macmpec", "--only bard1 scholtes4", **MACMPEC),
-    "nosbench": Benchmark("mpcc nosbench", "--unknowns 1 24", data=("nosbench",), packages=CASADI),
+    "planted": Benchmark(
+        "planted",
+        "--families tangent weak --sizes 4 --count 2",
+        "--sizes 4 12 20",
+        packages=(*IPOPT, *CASADI),
+    ),
+    "stabilization": Benchmark("stabilization", "--families weak --count 4"),
+    "macmpec": Benchmark("mpcc macmpec", "--only bard1 scholtes4", "--time-limit 30", **MACMPEC),
+    "macmpec-large": Benchmark(
+        "mpcc macmpec --peers ipopt-homotopy",
+        "--unknowns 71 80 --every 4",
+        "--unknowns 71 602 --every 4 --time-limit 30",
+        **MACMPEC,
+    ),
+    "nosbench": Benchmark(
+        "mpcc nosbench --peers ipopt ipopt-homotopy",
+        "--unknowns 1 24",
+        "--time-limit 30",
+        ("nosbench",),
+        CASADI,
+    ),
     "mpcc-sweep": Benchmark("mpcc sweep", FEW, packages=CASADI),
     "fits": Benchmark("fits", "--only absolute --counts 100 1000"),
     # Derivatives
@@ -105,7 +137,7 @@ BENCHMARKS = {
     "one-sided": Benchmark("one_sided", "--families LP"),
     # Units
     "magnitudes": Benchmark("magnitudes", "--only utility-eq"),
-    "cutest-units": Benchmark("cutest --units", "--only HS71", **CUTEST),
+    "cutest-units": Benchmark("cutest --units", "--only HS71", "--every 3", **CUTEST),
     # The first call
     "first-call": Benchmark(
         "first_call models", "--only hs71", data=("pglib", "macmpec"), packages=CASADI

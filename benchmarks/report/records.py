@@ -38,6 +38,24 @@ def grids(result) -> Costs:
     return {OURS: seconds(""), "IPOPT": seconds("IPOPT: ")}
 
 
+def iterations(result, is_solved) -> Costs:
+    """The iterations of each solver, and at least one, where `is_solved(run)`."""
+    costs = defaultdict(dict)
+    for record in result["records"]:
+        (name, solver), run = record["task"], record["result"]
+        cost = max(run["iterations"], 1) if is_solved(run) else None
+        costs[OURS if solver.startswith("jd") else solver][name] = cost
+    return dict(costs)
+
+
+def cutest(result) -> Costs:
+    return iterations(result, lambda run: run.get("solved"))
+
+
+def at_best_known(result) -> Costs:
+    return iterations(result, lambda run: run.get("best"))
+
+
 def solved(own) -> int:
     return sum(cost is not None for cost in own.values())
 

@@ -16,6 +16,8 @@ class Collection(NamedTuple):
 
 
 COLLECTIONS = {
+    "cutest": Collection("Small CUTEst problems", records.cutest, "iterations"),
+    "macmpec": Collection("MacMPEC, to the best known value", records.at_best_known, "iterations"),
     "netlib": Collection("Netlib's feasible LPs", records.beside_piqp),
     "maros-meszaros": Collection("Maros-Meszaros QPs", records.beside_piqp),
     "pglib": Collection("PGLib's power grids", records.grids),
