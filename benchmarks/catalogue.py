@@ -74,7 +74,7 @@ BENCHMARKS = {
         **CUTEST,
     ),
     "cutest-large": Benchmark(
-        "cutest_large", "--only AUG3D", "--every 10 --time-limit 15", **CUTEST
+        "cutest_large", "--only OET1", "--every 10 --time-limit 15", **CUTEST
     ),
     "netlib": Benchmark("netlib", "--only afiro adlittle galenet", **NETLIB),
     "maros-meszaros": Benchmark(
