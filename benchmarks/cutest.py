@@ -1,33 +1,49 @@
-"""The small constrained CUTEst problems at default settings, beside the peers' recorded results."""
+"""The small constrained CUTEst problems at default settings, beside IPOPT and Uno.
+
+Solved is an error of at most 1e-6: for a peer whatever its exit code, and for us with success too.
+Peers get exact derivatives from JAX and 3,000 iterations, and IPOPT's bounds are not relaxed. They
+run at our tolerance of 1e-8, or at 1e-12 if their name ends in -tight.
+
+Compiling is timed for nobody. Our seconds include the problem's functions, and a peer's leave them
+out, since it calls them through Python. A peer whose callbacks use up the time is undecided.
+"""
 
 import functools
-import json
 import math
-import os
+import signal
+import statistics
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 import jax
 
 from benchmarks.harness.isolation import Failure, run_isolated
 from benchmarks.harness.options import (
+    TOL,
     add_collection_options,
     add_hessian_option,
     make_parser,
     make_solver,
+    positive_int,
     select,
 )
-from benchmarks.harness.table import median, print_table, share, show
+from benchmarks.harness.table import median, print_table
 from benchmarks.harness.timing import timed
 from benchmarks.harness.verdicts import Result
 from benchmarks.judge import is_false_success, is_solved, nlp_error
+from benchmarks.peers import nonlinear
+from benchmarks.peers.callbacks import Callbacks
 from benchmarks.problems.cutest import load, small_set
 from benchmarks.problems.units import from_units, in_units, random_units
 
 # Objectives this close, relative to max(1, |the peers'|), are equal. Two answers that both pass the
 # judge can differ by several times its 1e-6.
 EQUAL_OBJECTIVE = 1e-5
+
+OURS = "jd.solve"
+TIGHT = 1e-12
+PEERS = (*nonlinear.PEERS, *(f"{peer}-tight" for peer in nonlinear.PEERS))
 
 
 @dataclass(frozen=True)
@@ -37,79 +53,82 @@ class Outcome:
     error: float = math.inf
     value: float | None = None
     iterations: int | None = None
-    seconds: float | None = None  # compiling included
+    seconds: float | None = None
+    callback_seconds: float | None = None  # None for us, whose seconds include the functions
     detail: str = ""
 
     @property
     def solved(self):
-        return is_solved(self.success, self.error)
+        return is_solved(self.success or self.callback_seconds is not None, self.error)
 
     @property
     def false_success(self):
         return is_false_success(self.success, self.error)
 
 
-def attempt_with_ipopt(entry, hessian, redundant, seed) -> Outcome:
-    """Its answer counts by its error, whatever its exit code."""
-    from benchmarks.peers import ipopt
-
+@functools.lru_cache(maxsize=1)
+def _prepared(entry, redundant, seed):
+    """What the solvers of one problem share: the problem, its judge, and the peers' callbacks."""
     problem = load(entry.name, entry.module, redundant, seed)
-    answer = ipopt.solve(problem, hessian=hessian, tol=1e-10, bound_relax_factor=0.0)
-    if answer is None:
-        return Outcome("REFUSED")
-    error = float(jax.jit(nlp_error)(problem, answer.x, answer.multipliers))
-    solved = is_solved(True, error)
-    value = float(jax.jit(problem.objective)(answer.x))
-    return Outcome("SOLVED" if solved else "FAILED", solved, error, value, answer.iterations)
+    judge = jax.jit(lambda x, m: (nlp_error(problem, x, m), problem.objective(x)))
+    return problem, judge, functools.cache(lambda: Callbacks(problem, sparse=True))
 
 
-def attempt(entry, solver_name, hessian, redundant, seed, units=False) -> Outcome:
-    """Solve one problem, with `units` in random ones, and judge the answer in the original ones."""
+def attempt(task, options) -> Outcome:
+    """One solver's run on one problem. Set-up has the time limit, and then the solve has it."""
+    entry, solver = task
+    problem, judge, callbacks = _prepared(entry, options.redundant, options.seed)
+    if solver == OURS:
+        return _ours(entry.name, problem, judge, options)
+    callbacks().compile(options.hessian != "approximate")
+    # As long again for the callbacks, and then time to stop and be judged.
+    limit, peer = options.time_limit, solver.removesuffix("-tight")
+    signal.setitimer(signal.ITIMER_PROF, 3 * limit)
+    tol = TOL if peer == solver else TIGHT
+    answer, own, outside = nonlinear.run(peer, callbacks(), tol, 2 * limit, options.hessian)
+    error, value = map(float, judge(answer.x, answer.multipliers))
+    status = "SOLVED" if answer.success else "FAILED"
+    if not is_solved(True, error) and own + outside >= 2 * limit:
+        status = "TIMEOUT" if own >= limit else "UNDECIDED"
+    return Outcome(status, bool(answer.success), error, value, answer.iterations, own, outside)
+
+
+def _ours(name, problem, judge, options):
+    """With `--units` the problem is solved in random ones, and judged in the original ones."""
     import jaxopt_degen as jd
 
-    problem = load(entry.name, entry.module, redundant, seed)
-    drawn = random_units(problem, entry.name, seed) if units else None
-    posed = in_units(problem, drawn) if units else problem
-    seconds, solution = timed(lambda: jd.solve(posed.nlp(hessian), make_solver(solver_name)))
+    drawn = random_units(problem, name, options.seed) if options.units else None
+    posed = in_units(problem, drawn) if options.units else problem
+    solver = make_solver(options.solver)
+    solve = jax.jit(lambda: jd.solve(posed.nlp(options.hessian), solver)).lower().compile()
+    signal.setitimer(signal.ITIMER_PROF, options.time_limit)
+    seconds, solution = timed(solve)
     answer = solution.x, solution.multipliers
-    if units:
-        answer = from_units(*answer, drawn)
-    error, value = jax.jit(lambda x, m: (nlp_error(problem, x, m), problem.objective(x)))(*answer)
-    return Outcome(
-        status=jd.Status(int(solution.status)).name,
-        success=bool(solution.success),
-        error=float(error),
-        value=float(value),
-        iterations=int(solution.iterations),
-        seconds=seconds,
-    )
+    error, value = map(float, judge(*(from_units(*answer, drawn) if options.units else answer)))
+    status = jd.Status(int(solution.status)).name
+    return Outcome(status, bool(solution.success), error, value, int(solution.iterations), seconds)
 
 
 def run(entries, options):
-    """The outcome for each entry. Each is also written, as it comes, to the output file."""
-    outcomes = {}
-    with open(options.output, "w") as output:
+    """The outcomes, by solver and then by the problem's name."""
+    outcomes = {solver: {} for solver in (OURS, *options.peers)}
 
-        def record(entry, outcome):
-            if isinstance(outcome, Failure):
-                outcome = Outcome(outcome.kind, detail=outcome.detail)
-            outcomes[entry] = outcome
-            if not outcome.solved:
-                verdict = "false" if outcome.false_success else "failed"
-                ending = outcome.status, outcome.iterations, outcome.error, outcome.detail
-                print(Result(entry.name, verdict, *ending), flush=True)
-            line = {"name": entry.name, "solved": outcome.solved} | asdict(outcome) | asdict(entry)
-            print(json.dumps(line), file=output, flush=True)
+    def record(task, outcome):
+        entry, solver = task
+        if isinstance(outcome, Failure):
+            # A peer stops by itself, so one that had to be stopped may have been in its set-up.
+            undecided = solver != OURS and outcome.kind == "TIMEOUT"
+            outcome = Outcome("UNDECIDED" if undecided else outcome.kind, detail=outcome.detail)
+        outcomes[solver][entry.name] = outcome
+        if not outcome.solved and (solver == OURS or outcome.detail):
+            verdict = "false" if outcome.false_success else "failed"
+            ending = outcome.status, outcome.iterations, outcome.error, outcome.detail
+            print(Result(f"{entry.name}, {solver}", verdict, *ending), flush=True)
 
-        task = functools.partial(attempt, solver_name=options.solver, units=options.units)
-        task = functools.partial(
-            attempt_with_ipopt if options.ipopt else task,
-            hessian=options.hessian,
-            redundant=options.redundant,
-            seed=options.seed,
-        )
-        run_isolated(task, entries, record, time_limit=options.time_limit, jobs=options.jobs)
-    return {entry: outcomes[entry] for entry in entries}
+    tasks = [(entry, solver) for entry in entries for solver in outcomes]
+    function = functools.partial(attempt, options=options)
+    run_isolated(function, tasks, record, time_limit=options.time_limit, jobs=options.jobs)
+    return outcomes
 
 
 def compare_objective(value, peer):
@@ -118,49 +137,70 @@ def compare_objective(value, peer):
     return "better" if value < peer else "worse"
 
 
-def report(outcomes, altered):
-    def count_and_names(entries):
-        names = ", ".join(entry.name for entry in entries)
-        return f"{len(entries)} ({names})" if entries else "0"
+def _beside(ours, theirs):
+    """The figures on the problems that both solve."""
+    both = [(ours[name], run) for name, run in theirs.items() if run.solved and ours[name].solved]
+    verdicts = Counter(compare_objective(a.value, b.value) for a, b in both)
+    own = [b.seconds / a.seconds for a, b in both]
+    whole = [(b.seconds + b.callback_seconds) / a.seconds for a, b in both]
+    return [
+        len(both),
+        *(median(pair[side].iterations for pair in both) for side in (0, 1)),
+        verdicts["better"],
+        verdicts["worse"],
+        *(statistics.geometric_mean(speeds) if both else None for speeds in (own, whole)),
+    ]
+
+
+def report(outcomes):
+    def counts(runs):
+        return [
+            sum(run.solved for run in runs),
+            sum(run.solved and run.success for run in runs),
+            sum(run.false_success for run in runs),
+            *(sum(run.status == status for run in runs) for status in ("TIMEOUT", "UNDECIDED")),
+        ]
 
     print()
-    statuses = Counter(outcome.status for outcome in outcomes.values())
-    by_peer = Counter(outcome.status for entry, outcome in outcomes.items() if entry.peer_solved)
-    print_table(
-        ["Status", "Problems", "Of which a peer solves"],
-        [[status, count, by_peer[status]] for status, count in statuses.most_common()],
-    )
+    ours, peers = outcomes[OURS], {s: runs for s, runs in outcomes.items() if s != OURS}
+    heads = ["Solved", "Solved and claimed", "False successes", "Out of time", "Undecided"]
+    rows = [[solver, *counts(runs.values())] for solver, runs in outcomes.items()]
+    print_table([f"Of {len(ours)}", *heads], rows)
+    if not peers:
+        return
+    solved = {name for name, run in ours.items() if run.solved}
+    by_peer = {name for runs in peers.values() for name, run in runs.items() if run.solved}
+    for who, names in (("a peer", by_peer - solved), ("us", solved - by_peer)):
+        print(f"- Solved only by {who}: {', '.join(sorted(names)) or 'none'}.")
+    print()
+    heads = ["Both solve", "Our median iterations", "Its median iterations", "Our objective better"]
+    heads += ["Ours worse", "Our speed over its own", "With its callbacks"]
+    print_table(["Peer", *heads], [[peer, *_beside(ours, runs)] for peer, runs in peers.items()])
 
-    solved = {entry: outcome for entry, outcome in outcomes.items() if outcome.solved}
-    false = [entry for entry, outcome in outcomes.items() if outcome.false_success]
-    missed = [entry for entry in outcomes if entry.peer_solved and entry not in solved]
-    gained = [entry for entry in solved if not entry.peer_solved]
-    print(f"- Solved: {share([entry in solved for entry in outcomes])}.")
-    print(f"- False successes: {count_and_names(false)}.")
-    print(f"- Solved only by a peer: {count_and_names(missed)}.")
-    print(f"- Solved by no peer: {count_and_names(gained)}.")
 
-    both = [entry for entry in solved if entry.peer_solved and entry.ipopt_iterations is not None]
-    print(
-        f"- Median iterations on the {len(both)} that we and a peer solve: "
-        f"{show(median(solved[entry].iterations for entry in both))}, "
-        f"IPOPT {show(median(entry.ipopt_iterations for entry in both))}."
-    )
-    verdicts = {"equal": [], "better": [], "worse": []}
-    for entry, outcome in solved.items():
-        if entry.peer_objective is not None:
-            verdicts[compare_objective(outcome.value, entry.peer_objective)].append(entry)
-    print(
-        f"- Objectives beside the peers': equal {len(verdicts['equal'])}, "
-        f"better {count_and_names(verdicts['better'])}, worse {count_and_names(verdicts['worse'])}."
-    )
-    if altered:
-        print("- The peers' results are for the original problems, from their own starts.")
+def parser_for(description, peers, time_limit):
+    parser = make_parser(description)
+    parser.add_argument("--data", type=Path, required=True, help="the folder holding cutest.csv")
+    parser.add_argument("--every", type=positive_int, default=1, help="run every nth problem")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=peers)
+    add_hessian_option(parser)
+    add_collection_options(parser, time_limit)
+    parser.set_defaults(redundant=False, units=False, seed=0)
+    return parser
+
+
+def compare(parser, options, read):
+    """Run and report those of the entries in `read(folder)` that the options choose."""
+    try:
+        entries = {entry.name: entry for entry in read(options.data)}
+    except OSError as error:
+        parser.error(f"--data: {error}")
+    names = select(parser, options.only, entries)[:: options.every]
+    report(run([entries[name] for name in names], options))
 
 
 def main():
-    parser = make_parser(__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder holding cutest.csv")
+    parser = parser_for(__doc__, (*nonlinear.PEERS, "ipopt-tight"), time_limit=60)
     parser.add_argument(
         "--redundant",
         action="store_true",
@@ -169,24 +209,13 @@ def main():
     parser.add_argument(
         "--units",
         action="store_true",
-        help="the problems that a peer solves, with unknowns, rows and objective in random units",
+        help="the problems that a peer solves, in random units and without the peers",
     )
     parser.add_argument("--seed", type=int, default=0, help="of the moved starts and the units")
-    parser.add_argument("--ipopt", action="store_true", help="run IPOPT in place of our solver")
-    add_hessian_option(parser)
-    add_collection_options(parser, time_limit=300)
-    parser.add_argument("--output", default=os.devnull, help="a file for a JSON line a problem")
     options = parser.parse_args()
-
-    if options.ipopt and options.units:
-        parser.error("--ipopt does not take --units")
-    altered = options.redundant or options.units
-    try:
-        entries = small_set(options.data, altered)
-    except OSError as error:
-        parser.error(f"--data: {error}")
-    names = select(parser, options.only, [entry.name for entry in entries])
-    report(run([entry for entry in entries if entry.name in names], options), altered)
+    if options.units:
+        options.peers = ()
+    compare(parser, options, lambda data: small_set(data, options.redundant or options.units))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,9 @@
-"""Throughput on one core for a batch of dense QPs, beside qpax, DAQP, PIQP and moreau."""
+"""Throughput on one core for a batch of dense QPs, beside qpax, DAQP, PIQP and moreau.
+
+Every answer is judged by its error, at 1e-6. Set-up and compiling are timed for nobody. The
+tolerance is 1e-8, except for qpax, which cannot reach that: it runs at several looser ones, and is
+compared at the fastest that solves 99% of the batch, or else at the one that solves the most.
+"""
 
 import functools
 
@@ -66,11 +71,12 @@ def report(n, options):
         microseconds = 1e6 * timing.best / options.count
         slowdown = microseconds / rows[0][1] if rows else 1.0
         rows.append([name, microseconds, slowdown, share(flags), timing.first])
-        if name.startswith("qpax") and flags.mean() >= LEAST_SHARE:
-            qpax.append(slowdown)
+        if name.startswith("qpax"):
+            qpax.append((-min(flags.mean(), LEAST_SHARE), slowdown, name))
     print_table([f"n = {n}", "µs per solve", "Times sweep's", "Solved", "First call, s"], rows)
     if qpax:
-        print(f"- Throughput: {show(min(qpax))} times qpax's at its best setting.\n", flush=True)
+        _, slowdown, name = min(qpax)
+        print(f"- Throughput: {show(slowdown)} times qpax's at its best, {name}.\n", flush=True)
 
 
 def report_gradients(n, options):

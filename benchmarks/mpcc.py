@@ -1,12 +1,17 @@
-"""Programs with complementarity constraints at default settings, beside IPOPT.
+"""Programs with complementarity constraints at default settings, beside IPOPT and Uno.
 
 macmpec   those with one-sided pairs and at most 70 unknowns, or as many as --unknowns says
 nosbench  every second of those with at most 100 unknowns
 sweep     a bilevel problem with 1,000 targets, on one core
 
-Solved is a success with the rows and min(u, v) within 1e-6. Best is that with the best known
-objective to 1e-3. False is a success that is further off, or INFEASIBLE or UNBOUNDED. Problems that
-are published as infeasible are left out.
+Feasible is the rows and min(u, v) within 1e-6, and best is that with the best known objective to
+1e-3, both whatever the status. Solved is a feasible point that its solver claims, or that is as
+good as the best known one or as one that another solver claims. False is a claim that is not
+feasible, or our INFEASIBLE or UNBOUNDED. A peer's such claim may meet its own tolerance on `u v`.
+Problems that are published as infeasible are left out.
+
+Peers get CasADi's exact derivatives, a tolerance of 1e-8, and the pairs as `u, v >= 0, u v <= 0`.
+With -homotopy that is `u v <= t`, with `t` falling tenfold from 1. Set-up is timed for nobody.
 """
 
 import functools
@@ -28,13 +33,15 @@ from benchmarks.harness.timing import best_of, in_turns
 
 ALLOWED, NEAR_BEST = 1e-6, 1e-3
 UNKNOWNS = {"macmpec": (1, 70), "nosbench": (1, 100)}
-PEERS = ("ipopt", "ipopt-homotopy")
+PEERS = tuple(
+    peer + form for peer in ("ipopt", "uno-ipopt", "uno-filtersqp") for form in ("", "-homotopy")
+)
 
 
 @dataclass(frozen=True)
 class Run:
     status: str
-    solved: bool = False
+    feasible: bool = False
     best: bool = False
     false: bool = False
     iterations: int = 0
@@ -59,17 +66,28 @@ def attempt(task, data, collection) -> Run:
         x, iterations, seconds = timing.result.x, timing.result.iterations, timing.best
         status = jd.Status(int(timing.result.status)).name
     else:
-        plugin, *homotopy = solver.split("-")
+        plugin, homotopy, _ = solver.partition("-homotopy")
         x = ca.SX.sym("x", program.x0.size)
         peer = Relaxed(plugin, x, ca.SX(0, 1), program.parts(x), program.lb, program.ub)
         start = time.perf_counter()
         x, claimed, iterations = peer.solve(program.x0, (), ROOMS if homotopy else [0.0], ALLOWED)
         status, seconds = "SOLVED" if claimed else "FAILED", time.perf_counter() - start
     value, best = float(program.casadi["f"](list(map(float, x)))), program.best_known
-    solved = status == "SOLVED" and program.violation(x) <= ALLOWED
-    at_best = solved and best is not None and value <= best + NEAR_BEST * max(1, abs(best))
-    false = not solved and status in ("SOLVED", "INFEASIBLE", "UNBOUNDED")
-    return Run(status, solved, at_best, false, int(iterations), seconds, value)
+    feasible = program.violation(x) <= ALLOWED
+    at_best = feasible and best is not None and _as_good(value, best)
+    false = status in ("INFEASIBLE", "UNBOUNDED") or (status == "SOLVED" and not feasible)
+    return Run(status, feasible, at_best, false, int(iterations), seconds, value)
+
+
+def _as_good(value, other):
+    return value <= other + NEAR_BEST * max(1, abs(other))
+
+
+def is_solved(run, runs):
+    """Whether `run` counts as solved, given all the `runs` on its problem."""
+    claimed = [other.value for other in runs if other.feasible and other.status == "SOLVED"]
+    matches = bool(claimed) and _as_good(run.value, min(claimed))
+    return run.feasible and (run.status == "SOLVED" or run.best or matches)
 
 
 def collection(parser, options):
@@ -86,11 +104,12 @@ def collection(parser, options):
         if row.get("published") != "(I)"
     ]
     names = select(parser, options.only, names[:: 2 if options.part == "nosbench" else 1])
+    names = names[:: options.every]
     solvers, runs = ("jd", *options.peers), {}
 
     def record(task, run):
         runs[task] = run = Run(run.kind) if isinstance(run, Failure) else run
-        if task[1] == "jd" and not (run.best or (run.solved and options.part == "nosbench")):
+        if task[1] == "jd" and not (run.feasible and run.status == "SOLVED"):
             print(task[0], run.status, run.iterations, show(run.value), flush=True)
 
     function = functools.partial(attempt, data=options.data, collection=options.part)
@@ -99,12 +118,14 @@ def collection(parser, options):
 
     def row(solver):
         own = [runs[name, solver] for name in names]
-        counts = (sum(getattr(run, key) for run in own) for key in ("solved", "best", "false"))
+        solved = [is_solved(runs[n, solver], [runs[n, s] for s in solvers]) for n in names]
+        counts = (sum(getattr(run, key) for run in own) for key in ("best", "feasible", "false"))
         iterations = [run.iterations for run in own]
-        seconds = median(run.seconds for run in own if run.solved)
-        return [solver, *counts, median(iterations), sum(iterations), 1e3 * seconds]
+        seconds = median(run.seconds for run, counted in zip(own, solved, strict=True) if counted)
+        return [solver, sum(solved), *counts, median(iterations), sum(iterations), 1e3 * seconds]
 
-    heads = ["Solved", "Best", "False", "Median iterations", "All iterations", "Median ms"]
+    heads = ["Solved", "Best", "Feasible", "False"]
+    heads += ["Median iterations", "All iterations", "Median ms"]
     print()
     print_table([f"Of {len(names)}", *heads], map(row, solvers))
 
@@ -153,7 +174,7 @@ def sweep(options):
         lambda: [peer.solve(x0, target, apart=ALLOWED) for target in targets],
     )
     ours, theirs = in_turns(calls, options.repeats)
-    answers = (ours.result.x, ours.result.success), tuple(zip(*theirs.result, strict=True))[:2]
+    answers = (ours.result.x, ours.result.success), ([x for x, *_ in theirs.result], True)
     values, rows = [], []
     for timing, (x, claimed) in zip((ours, theirs), answers, strict=True):
         value, eq, u, v = jax.vmap(bilevel)(np.array(x), targets)
@@ -172,6 +193,7 @@ def main():
     parser.add_argument("part", choices=(*UNKNOWNS, "sweep"))
     parser.add_argument("--data", type=Path, help="the folder holding macmpec/ and nosbench/")
     parser.add_argument("--unknowns", nargs=2, type=positive_int, metavar=("LEAST", "MOST"))
+    parser.add_argument("--every", type=positive_int, default=1, help="run every nth problem")
     add_collection_options(parser, time_limit=120)
     add_sweep_options(parser, count=1000, repeats=1, peers=PEERS)
     options = parser.parse_args()

@@ -1,112 +1,62 @@
-"""Error in x and iterations on the planted degenerate families at tol=1e-12, beside IPOPT's.
+"""Error in x and iterations on the planted degenerate families at tol=1e-12, beside IPOPT and Uno.
 
-The ratio of median iterations is over the problems that IPOPT does not refuse.
+Every answer is judged by its distance from the solution, whatever its status. Peers get exact
+derivatives and 3,000 iterations. IPOPT's bounds are not relaxed, and where equalities outnumber the
+unknowns it may drop the dependent ones.
 """
 
 import itertools
-import sys
-from dataclasses import dataclass
+from collections import defaultdict
 
 import jax
 import numpy as np
 
 from benchmarks.harness.options import add_hessian_option, make_parser, make_solver, positive_int
 from benchmarks.harness.runtime import configure_jax
-from benchmarks.harness.table import median, print_table, ratio, share, show
+from benchmarks.harness.table import median, print_table, share
+from benchmarks.peers import nonlinear
+from benchmarks.peers.callbacks import Callbacks
 from benchmarks.problems.planted import FAMILIES, SIZES, planted
 
 TOL = 1e-12
-ACCURATE = 1e-10
+ACCURATE, ROUGH = 1e-10, 1e-5
 
-
-@dataclass(frozen=True)
-class Score:
-    error: float
-    iterations: int
-
-
-@dataclass(frozen=True)
-class Trial:
-    family: str
-    ours: Score
-    ipopt: Score | None
-
-
-def score(problem, answer) -> Score | None:
-    if answer is None:
-        return None
-    error = np.max(np.abs(np.asarray(answer.x) - problem.solution))
-    return Score(float(np.nan_to_num(error, nan=np.inf)), int(answer.iterations))
-
-
-def solve_with_ipopt(problem, hessian):
-    from benchmarks.peers import ipopt
-
-    # By default IPOPT relaxes every inequality by 1e-8, and could get no closer than that.
-    return ipopt.solve(problem, hessian=hessian, tol=TOL, bound_relax_factor=0.0)
+# Far more seconds than a peer needs to reach its limit on iterations.
+TIME_LIMIT = 60
 
 
 def run(options):
+    """The errors and iterations, by family and solver."""
     import jaxopt_degen as jd
 
-    solver = make_solver(options.solver)
+    solver, scores = make_solver(options.solver), defaultdict(list)
+    solve = jax.jit(lambda problem: jd.solve(problem.nlp(options.hessian), solver, tol=TOL))
     for family, n in itertools.product(options.families, options.sizes):
         for seed in range(options.seed, options.seed + options.count):
             problem = planted(family, n, seed)
-            ours = score(problem, jd.solve(problem.nlp(options.hessian), solver, tol=TOL))
-            if ours.error > ACCURATE:
-                print(f"Missed planted({family!r}, {n}, {seed}): {ours}", file=sys.stderr)
-            peer = (
-                None
-                if options.no_peer
-                else score(problem, solve_with_ipopt(problem, options.hessian))
-            )
-            yield Trial(family, ours, peer)
+            answers = {"jd.solve": solve(problem)}
+            for peer in options.peers:
+                timed = nonlinear.run(peer, Callbacks(problem), TOL, TIME_LIMIT, options.hessian)
+                answers[peer] = timed.answer
+            for name, answer in answers.items():
+                error = np.nan_to_num(np.abs(answer.x - problem.solution).max(), nan=np.inf)
+                scores[family, name].append((float(error), int(answer.iterations)))
         jax.clear_caches()
+    return scores
 
 
-def summary(scores):
-    """The share that is accurate, the median error and the median iterations."""
-    if not scores:
-        return [None] * 3
-    errors = [score.error for score in scores]
-    accurate = share([error <= ACCURATE for error in errors])
-    return [accurate, f"{median(errors):.0e}", median(score.iterations for score in scores)]
+def report(scores):
+    totals = defaultdict(list)
+    for (_, solver), own in scores.items():
+        totals["all", solver] += own
 
+    def row(key, own):
+        errors, iterations = zip(*own, strict=True)
+        within = (share([error <= level for error in errors]) for level in (ACCURATE, ROUGH))
+        return [*key, *within, f"{median(errors):.0e}", median(iterations)]
 
-def iteration_ratio(trials):
-    both = [trial for trial in trials if trial.ipopt]
-    return ratio(
-        median(trial.ours.iterations for trial in both),
-        median(trial.ipopt.iterations for trial in both),
-    )
-
-
-def report(trials, families):
-    groups = {family: [trial for trial in trials if trial.family == family] for family in families}
-    totals = {"all": trials}
-    if "weak" in families and len(families) > 1:
-        totals = {"all but weak": [trial for trial in trials if trial.family != "weak"]} | totals
-    columns = [f"Within {ACCURATE:g}", "Error", "Iterations"]
-    print_table(
-        ["Family", *columns, *(f"IPOPT: {column.lower()}" for column in columns), "Ratio"],
-        [
-            [
-                name,
-                *summary([trial.ours for trial in group]),
-                *summary([trial.ipopt for trial in group if trial.ipopt]),
-                iteration_ratio(group),
-            ]
-            for name, group in (groups | totals).items()
-        ],
-    )
-    for name, group in totals.items():
-        accurate = share([trial.ours.error <= ACCURATE for trial in group])
-        print(
-            f"- {name.capitalize()}: {accurate} within {ACCURATE:g}; "
-            f"largest error {max(trial.ours.error for trial in group):.0e}; "
-            f"median iterations over IPOPT's: {show(iteration_ratio(group))}."
-        )
+    heads = [f"Within {ACCURATE:g}", f"Within {ROUGH:g}", "Median error", "Median iterations"]
+    print_table(["Family", "Solver", *heads], itertools.starmap(row, (scores | totals).items()))
 
 
 def main():
@@ -115,11 +65,11 @@ def main():
     parser.add_argument("--sizes", nargs="+", type=int, choices=SIZES, default=SIZES[::4])
     parser.add_argument("--count", type=positive_int, default=8, help="of each family and size")
     parser.add_argument("--seed", type=int, default=0, help="of the first instance")
-    parser.add_argument("--no-peer", action="store_true", help="leave out IPOPT")
+    parser.add_argument("--peers", nargs="*", choices=nonlinear.PEERS, default=nonlinear.PEERS)
     add_hessian_option(parser)
     options = parser.parse_args()
     configure_jax()
-    report(list(run(options)), options.families)
+    report(run(options))
 
 
 if __name__ == "__main__":

@@ -17,3 +17,11 @@ class Answer(NamedTuple):
     multipliers: Multipliers
     success: ArrayLike
     iterations: ArrayLike | None
+
+
+class Timed(NamedTuple):
+    """An answer, with the peer's own seconds apart from those of its callbacks."""
+
+    answer: Answer
+    seconds: float
+    callback_seconds: float

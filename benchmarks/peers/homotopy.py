@@ -4,20 +4,24 @@ import casadi as ca
 import numpy as np
 
 from benchmarks.harness.options import TOL
+from benchmarks.peers import uno
 
 # Scholtes's homotopy: `u v <= t`, with `t` falling tenfold from 1.
 ROOMS = 10.0 ** -np.arange(17)
 
 OPTIONS = {
     "ipopt": {"tol": TOL, "print_level": 0, "sb": "yes", "bound_relax_factor": 0},
+    "uno-ipopt": uno.settings("ipopt", TOL),
+    "uno-filtersqp": uno.settings("filtersqp", TOL),
 }
 
 
 class Relaxed:
     """`parts` are the objective, equalities, inequalities, `u` and `v`, in `x` and `p`."""
 
-    def __init__(self, plugin, x, p, parts, lb, ub):
+    def __init__(self, peer, x, p, parts, lb, ub):
         objective, eq, ineq, u, v = parts
+        plugin = peer.split("-")[0]
         room = ca.SX.sym("t")
         rows = ca.vertcat(eq, ineq, -u, -v, u * v - room)
         self._solver = ca.nlpsol(
@@ -25,7 +29,7 @@ class Relaxed:
             plugin,
             {"x": x, "p": ca.vertcat(room, p), "f": objective, "g": rows},
             {"print_time": False, "error_on_fail": False, "calc_lam_p": False}
-            | {"show_eval_warnings": False, plugin: OPTIONS[plugin]},
+            | {"show_eval_warnings": False, plugin: OPTIONS[peer]},
         )
         lbg = np.where(np.arange(rows.numel()) < eq.numel(), 0.0, -np.inf)
         self._limits = {"lbx": ca.DM(lb), "ubx": ca.DM(ub), "lbg": ca.DM(lbg), "ubg": 0.0}
@@ -36,11 +40,16 @@ class Relaxed:
 
         The homotopy stops as soon as a solved stage has no pair further apart than `apart`.
         """
-        iterations = 0
+        x, iterations, claimed = ca.DM(x), 0, False
         for room in rooms:
-            x = self._solver(x0=x, p=[room, *p], **self._limits)["x"]
+            try:
+                x = self._solver(x0=x, p=[room, *p], **self._limits)["x"]
+            except RuntimeError:
+                # When Uno gives up with an error, CasADi returns nothing. The last point stands.
+                claimed = False
+                continue
             stats = self._solver.stats()
-            iterations += stats["iter_count"]
-            if stats["success"] and float(self._apart(x, list(p))) <= apart:
+            iterations, claimed = iterations + stats["iter_count"], bool(stats["success"])
+            if claimed and float(self._apart(x, list(p))) <= apart:
                 break
-        return x.full().ravel(), bool(stats["success"]), iterations
+        return x.full().ravel(), claimed, iterations

@@ -100,12 +100,12 @@ def _stacked(data):
     return tuple(np.concatenate([data[a], data[b]], axis=1) for a, b in ("AG", "bh"))
 
 
-# qpax keeps its slacks above 1.5e-8, so at TOL it runs to its iteration limit. It is also timed at
-# the looser tolerances that the judge may still accept.
+# qpax keeps its slacks above 1.5e-8, so at TOL it would run to its iteration limit. It is timed at
+# looser tolerances, and the judge decides which of them are good enough.
 SWEEPS = {
     **{
         f"qpax {backend} {tol:g}": functools.partial(qpax_sweep, backend=backend, tol=tol)
-        for backend, tol in (("e", TOL), ("e", 1e-7), ("e", 1e-6), ("i", TOL))
+        for backend, tol in (("e", 1e-7), ("e", 1e-6), ("e", 1e-5), ("i", 1e-6))
     },
     "daqp": daqp_sweep,
     "piqp": piqp_sweep,
