@@ -121,17 +121,17 @@ def _with_extra(form, data, function, equal, less):
     With pairs, each inequality's slack is paired with a `w` that has a cost. With kinks, the
     objective gains `|w - x|`.
     """
-    w = jnp.ones_like(data["h" if form.extra == "pairs" else "q"])
+    w = jnp.ones_like(data["h"]) if form.extra == "pairs" else data["x0"]
     rest = {"eq": lambda z: equal(z[0]), "lb": (data["lb"], -np.inf), "ub": (data["ub"], np.inf)}
     if form.extra == "pairs":
         return jd.MPCC(
-            lambda z: function(z[0]) + jnp.sum(z[1]),
+            lambda z: function(z[0]) + data["pairs"] @ z[1],
             (data["x0"], w),
             pairs=lambda z: (-less(z[0]), z[1]),
             **rest,
         )
     return jd.NLP(
-        lambda z: function(z[0]) + jnp.sum(jnp.abs(z[1] - z[0])),
+        lambda z: function(z[0]) + data["kinks"] @ jnp.abs(z[1] - z[0]),
         (data["x0"], w),
         ineq=lambda z: less(z[0]),
         nonsmooth=True,
@@ -139,15 +139,18 @@ def _with_extra(form, data, function, equal, less):
     )
 
 
-def _without_extra(form, solutions):
+def _without_extra(form, solutions, scales):
     """The solutions of the NLP itself, and the error in `w`."""
     if not form.extra:
         return solutions, 0.0
     (x, w), y = solutions.x, solutions.multipliers
     ineq, exact = (y.pairs[0], 0 * w) if form.extra == "pairs" else (y.ineq, x)
     multipliers = jd.Multipliers(y.eq, ineq, y.lower[0], y.upper[0])
+    units = np.ones_like(w, float)
+    if form.extra == "kinks":
+        units = np.array([np.ones(w.shape[1]) / (s or {}).get("unknowns", 1) for s in scales])
     with np.errstate(invalid="ignore", over="ignore"):
-        off = np.max(np.abs(w - exact) / np.maximum(1, np.abs(exact)), axis=1)
+        off = np.max(np.abs(w - exact) / np.maximum(units, np.abs(exact)), axis=1)
     return dataclasses.replace(solutions, x=x, multipliers=multipliers), off
 
 
@@ -227,7 +230,7 @@ def run(case, count, seed):
     with jax.enable_x64(form.dtype == "float64"):
         solutions = jax.device_get(jd.sweep(functools.partial(make_problem, form), batch, solver))
         refused = list(refusals(form, solver, problems[0]))
-    solutions, off = _without_extra(form, solutions)
+    solutions, off = _without_extra(form, solutions, scales)
     judge = jax.jit(jax.vmap(functools.partial(error, form)))
 
     def planted(index):

@@ -88,6 +88,8 @@ def planted(form, rng):
     )
     data["q"] = -(data["M"] @ x + data["c"] * x**3 + force)
     data["x0"] = x + rng.normal(size=n)
+    if form.extra:  # The weights of the kinks, and the cost of the pairs.
+        data["kinks"], data["pairs"] = np.ones(n), np.ones(len(slack))
     return data, x
 
 
@@ -111,6 +113,9 @@ def rescale(data, ineq=1.0, eq=1.0, unknowns=1.0, operator=1.0):
     data["M"] *= np.outer(unknowns, unknowns)
     for name in "Mqcd":
         data[name] *= operator
+    if "kinks" in data:
+        data["kinks"] *= operator * unknowns
+        data["pairs"] *= operator
 
 
 def _scale_rows(form, rng, data, x, base=2.0):
