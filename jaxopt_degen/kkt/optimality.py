@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_degen.kkt.sizes import Reference, Sizes, size_of_x, sizes_at
+from jaxopt_degen.kkt.sizes import Reference, Sizes, handed_on, size_of_x, sizes_at
 from jaxopt_degen.linalg.matrix import Matrix
 from jaxopt_degen.model import Evaluation, Model, Point
 from jaxopt_degen.status import PROMISE
@@ -124,6 +124,7 @@ def examine(model: Model, reference: Reference, point: Point, tol: Array) -> Exa
     def measure(reference: Reference) -> tuple[Array, Sizes]:
         size, curvature = size_of_x(reference, at, hessian, point), None
         if model.constraints and not model.is_affine:
+            size = handed_on(model, reference, at, point.x, size)
             curvature = model.curvature(point.x, irregular(size) * size)
         sizes = sizes_at(model, size, at, hessian, point.y, curvature)
         return error(model, at, point.y, sizes), sizes
