@@ -15,7 +15,7 @@ from jaxopt_degen.model import INFINITY, Evaluation, Model, Point
 from jaxopt_degen.trees import epsilon, irregular, magnitude, max_abs, record, traced_once
 
 # A number this small in a start or a constant term is a rounded 0, such as cos(pi / 2).
-_ROUNDED_ZERO = 1e-12
+ROUNDED_ZERO = 1e-12
 
 # Bounds that are wider than this only keep a solver from running away, and say nothing about size.
 _WIDEST_BOX = 1e4
@@ -77,7 +77,7 @@ def reference_of(model: Model) -> tuple[Reference, Matrix]:
     at, origin = model.evaluate(x0), model.evaluate(model.clip(jnp.zeros_like(x0)))
     hessian = model.hessian(x0, jnp.zeros_like(at.rows))
     constants = jnp.where(model.is_bound, at.rows - at.jacobian.times(x0), origin.rows)
-    forced, offset = (~(jnp.abs(c) <= _ROUNDED_ZERO) for c in (origin.gradient, constants))
+    forced, offset = (~(jnp.abs(c) <= ROUNDED_ZERO) for c in (origin.gradient, constants))
     offset &= model.is_equality | ~(at.rows <= -INFINITY)
     size = _size_at_start(model, at, hessian.magnitudes(), offset[: model.constraints])
     if model.equalities and not model.is_affine:
@@ -233,7 +233,7 @@ def constant_size(like: Array) -> float:
 
 @traced_once
 def _magnitude(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values) & (jnp.abs(values) > _ROUNDED_ZERO), jnp.abs(values), 0.0)
+    return jnp.where(jnp.isfinite(values) & (jnp.abs(values) > ROUNDED_ZERO), jnp.abs(values), 0.0)
 
 
 @traced_once

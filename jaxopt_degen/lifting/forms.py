@@ -9,8 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-# A norm this small at the start is a rounded 0.
-_ROUNDED_ZERO = 1e-12
+from jaxopt_degen.kkt.sizes import ROUNDED_ZERO
 
 # The factors of a norm have a saddle at 0, so a start there moves one of them this far. That sets
 # its size: too small costs iterations, and too large lets the saddle pass for a solution.
@@ -92,9 +91,9 @@ def norm_start(components: Array, monotone: bool | Array, cold: Array | None) ->
     length = jnp.linalg.norm(components, axis=0)
     if cold is None:
         # Where a larger norm may be better, the saddle is one of the violation too, so go further.
-        a = jnp.where(length > _ROUNDED_ZERO, jnp.sqrt(length), jnp.where(monotone, _AT_THE_TIP, 1))
+        a = jnp.where(length > ROUNDED_ZERO, jnp.sqrt(length), jnp.where(monotone, _AT_THE_TIP, 1))
     else:
         a = jnp.maximum(jnp.sqrt(length), _LEAST_SCALE * cold)
     # An entry of 0 would get the size of `z` over `a`, and so large a size hides any violation.
-    at_zero = (jnp.abs(components) <= _ROUNDED_ZERO) & (cold is None)
+    at_zero = (jnp.abs(components) <= ROUNDED_ZERO) & (cold is None)
     return Unknowns(a, jnp.where(at_zero, jnp.minimum(a, _AT_THE_TIP)[None], components / a[None]))

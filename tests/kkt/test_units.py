@@ -90,3 +90,17 @@ def test_neither_the_floor_of_a_valley_nor_the_origin_passes_for_the_solution(dt
         solutions = jax.device_get(jd.sweep(valley, data, solver))
     assert solutions.success.all()
     assert_allclose(solutions.x / data[:, 1:2], 1, atol=1e-2)
+
+
+def test_a_huge_objective_hides_no_violation_of_an_unknown_that_hardly_matters():
+    def make_problem(weight):
+        return jd.NLP(
+            lambda z: weight * ((z[0] - 2) ** 2 + z[0] ** 4) + z[1],
+            np.ones(2),
+            ineq=lambda z: -z[1],
+        )
+
+    with jax.enable_x64(False):
+        found = jd.sweep(make_problem, 10.0 ** np.arange(0, 16, 3))
+    assert found.success[:2].all()
+    assert np.all(np.asarray(found.x)[np.asarray(found.success), 1] > -1e-3)
