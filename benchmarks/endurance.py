@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_degen as jd
+from benchmarks.harness.journal import FOUND_FAULTS
 from benchmarks.harness.options import make_parser, make_solver, positive_int
 from benchmarks.harness.runtime import in_fresh_process, resident_memory
 from benchmarks.harness.table import print_table, share
@@ -96,7 +97,7 @@ def main():
         rows.append([way, share(right), before / 1e6, (after - before) / 1e6, compiled])
         sound &= all(right) and after - before < MOST_GROWTH
     print_table(["Calls", "Right", "Memory, MB", "Growth, MB", "Compilations"], rows)
-    sys.exit(not sound)
+    sys.exit(0 if sound else FOUND_FAULTS)
 
 
 if __name__ == "__main__":

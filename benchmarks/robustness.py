@@ -19,6 +19,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxopt_degen as jd
 from benchmarks.harness.isolation import Failure, run_isolated
+from benchmarks.harness.journal import FOUND_FAULTS
 from benchmarks.harness.options import add_sweep_options, make_parser, positive_int
 from benchmarks.harness.table import print_table
 from benchmarks.judge import nlp_error
@@ -121,7 +122,7 @@ def _with_extra(form, data, function, equal, less):
     With pairs, each inequality's slack is paired with a `w` that has a cost. With kinks, the
     objective gains `|w - x|`.
     """
-    w = jnp.ones_like(data["h"]) if form.extra == "pairs" else data["x0"]
+    w = jnp.ones_like(data["h"]) if form.extra == "pairs" else jnp.ones_like(data["q"])
     rest = {"eq": lambda z: equal(z[0]), "lb": (data["lb"], -np.inf), "ub": (data["ub"], np.inf)}
     if form.extra == "pairs":
         return jd.MPCC(
@@ -305,7 +306,7 @@ def main():
         "in the units as given."
     )
     print(f"- {each * len(rows):,} problems: {mistakes} wrong answers, {len(broken)} sweeps lost.")
-    sys.exit(bool(mistakes or broken))
+    sys.exit(FOUND_FAULTS if mistakes or broken else 0)
 
 
 if __name__ == "__main__":

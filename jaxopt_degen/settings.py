@@ -68,9 +68,8 @@ def check_settings(
     staged = isinstance(problem.model, PairedModel)
     if staged and not solver._rescales:
         raise TypeError(f"solver={solver!r} does not take pairs. Leave globalize=True.")
-    if max_iter is None:
-        max_iter = solver._default_max_iter * (_STAGED_ITERATIONS if staged else 1)
-    max_iter = _check_max_iter(max_iter, history)
+    usual = solver._default_max_iter * (_STAGED_ITERATIONS if staged else 1)
+    max_iter = usual if max_iter is None else _check_max_iter(max_iter, history)
     loop = (StagedLoop if staged else Loop)(solver, max_iter + 1 if history else 0, bool(verbose))
     dtype = problem.model.x0.dtype
     return Settings(_check_tol(tol, dtype), max_iter, _check_smoothing(smoothing, dtype), loop)
@@ -132,6 +131,8 @@ def _check_max_iter(max_iter: Any, history: bool) -> Any:
 
 
 def _check_smoothing(smoothing: Any, dtype: np.dtype) -> Any:
+    if type(smoothing) is float and smoothing == 0:
+        return None
     traced = isinstance(smoothing, jax.core.Tracer)
     is_number = is_data(smoothing) and np.ndim(smoothing) == 0
     kind = jnp.result_type(smoothing) if is_number else bool

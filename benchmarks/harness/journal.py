@@ -12,6 +12,9 @@ from pathlib import Path
 # The environment variable that names the journal's file.
 JOURNAL = "BENCHMARK_JOURNAL"
 
+# The exit status of a command that ran to its end and found faults. Its results are kept.
+FOUND_FAULTS = 3
+
 # More digits of a time or an error would be noise.
 DIGITS = 6
 

@@ -46,7 +46,7 @@ def run(command, data=None, packages=()) -> dict | None:
                     notes.append([])
                 elif line.startswith("- ") and notes:
                     notes[-1].append(line[2:].strip())
-        if process.returncode:
+        if process.returncode not in (0, journal.FOUND_FAULTS):
             return None
         tables, records = journal.read(path, "table"), journal.read(path, "record")
     return {

@@ -176,11 +176,12 @@ def size_of_x(reference: Reference, at: Evaluation, hessian: Matrix, point: Poin
 def handed_on(model: Model, reference: Reference, at: Evaluation, x: Array, size: Array) -> Array:
     """The sizes, without those that are still a guess from the start where a better one is known.
 
-    An unknown such as a slack has the size of what it shares a row with, or at most that of the start.
+    An unknown such as a slack has the size of what it shares a row with, or else the start's.
     """
     matrix, guessed = at.jacobian.matrix.magnitudes(), size > jnp.abs(x)
     guessed &= size == reference.x
-    shared = _reciprocal(matrix.transpose_times(_reciprocal(matrix.times(~guessed * size))))
+    rows = matrix.times(jnp.where(guessed, 0.0, size))
+    shared = _reciprocal(matrix.transpose_times(_reciprocal(rows)))
     known = jnp.where(shared > 0, shared, max_abs(_magnitude(model.x0)))
     return jnp.where(guessed & (known > 0), jnp.clip(known, jnp.abs(x), size), size)
 

@@ -27,6 +27,9 @@ struct Machine {
   };
   static constexpr int kLanes = W * R;
 
+  // Neighbouring entries of a single problem.
+  using Row = Lanes<T, kWidest>;
+
   // Below this length, a loop is over before anything that would speed it up has paid.
   static constexpr Size kShort = 8;
 
@@ -78,9 +81,14 @@ struct Machine {
     const Size p = in.step[0], q = in.step[kSecond], s = in.step[kThird];
     Cell* const end = out + in.count;
     if (in.indexed) {
-      for (const Index* t = program.tables.data; out < end; ++out, ++t) {
-        store(out, apply<op>(in.op, a[t[p]], b[t[q]], c[t[s]]));
+      const Index* t = program.tables.data;
+      if constexpr (W == 1 && op != Op::end) {
+        for (; out + kWidest <= end; out += kWidest, t += kWidest) {
+          const auto x = gather(a, t + p), y = kOperands > 1 ? gather(b, t + q) : x;
+          Row{out->v, 1}.set(0, compute<op, T, kWidest>(x, y, kOperands > 2 ? gather(c, t + s) : x));
+        }
       }
+      for (; out < end; ++out, ++t) store(out, apply<op>(in.op, a[t[p]], b[t[q]], c[t[s]]));
       return;
     }
     if (op == Op::select && p == 0 && in.count >= kShort) {
@@ -95,19 +103,52 @@ struct Machine {
       }
     }
     if constexpr (W == 1 && op != Op::end) {
-      // A single problem fills the vectors with neighbouring entries.
-      if (in.count >= 2 * kWidest && (p | q | s) <= 1) {
-        using Row = Lanes<T, kWidest>;
-        T same[3][kWidest];
-        for (int k = 0; k < kWidest; ++k) same[0][k] = *a->v, same[1][k] = *b->v, same[2][k] = *c->v;
-        const Row x{p ? a->v : same[0], p * kWidest}, y{q ? b->v : same[1], q * kWidest};
-        const Row z{s ? c->v : same[2], s * kWidest}, result{out->v, kWidest};
-        const Size rows = in.count / kWidest, done = rows * kWidest;
-        for (Size i = 0; i < rows; ++i) result.set(i, compute<op, T, kWidest>(x[i], y[i], z[i]));
-        out += done, a += p * done, b += q * done, c += s * done;
+      if (in.count >= kWidest && (p | q | s) <= 1) {
+        switch ((p | q << 1 | s << 2) & ((1 << kOperands) - 1)) {
+#define STEPS(steps) \
+  case steps: if constexpr (steps >> kOperands == 0) return along<op, steps>(a, b, c, out, in.count);
+          STEPS(0) STEPS(1) STEPS(2) STEPS(3) STEPS(4) STEPS(5) STEPS(6) STEPS(7)
+        }
       }
     }
     for (; out < end; ++out, a += p, b += q, c += s) store(out, apply<op>(in.op, *a, *b, *c));
+  }
+
+  // A single problem fills the vectors with neighbouring entries. Bit `k` of `kSteps` is the step of
+  // operand `k`. The last vector overlaps the one before it, and is computed before any is stored.
+  template <Op op, int kSteps>
+  static INLINE void along(Cell* a, Cell* b, Cell* c, Cell* out, Size count) {
+    const auto x = spread(*a->v), y = spread(*b->v), z = spread(*c->v);
+    const auto at = [&](Size i) __attribute__((always_inline)) {
+      return compute<op, T, kWidest>(kSteps & 1 ? Row{a->v, 1}[i] : x, kSteps & 2 ? Row{b->v, 1}[i] : y,
+                                     kSteps & 4 ? Row{c->v, 1}[i] : z);
+    };
+    const Row result{out->v, 1};
+    const Size last = count - kWidest;
+    const auto end = at(last);
+#pragma GCC unroll 2
+    for (Size i = 0; i < last; i += kWidest) result.set(i, at(i));
+    result.set(last, end);
+  }
+
+  // Without arithmetic, which would change the bits of some integers.
+  static INLINE typename Row::Value spread(T entry) {
+    return as<typename Row::Value>(typename Vector<Integer<T>, kWidest>::Type{} + as<Integer<T>>(entry));
+  }
+
+  // Tables are mostly runs of consecutive places, which one load reads.
+  static INLINE typename Row::Value gather(Cell* from, const Index* places) {
+    return gather(from->v, places, std::make_integer_sequence<Index, kWidest>{});
+  }
+
+  template <Index... k>
+  static INLINE typename Row::Value gather(T* from, const Index* places, std::integer_sequence<Index, k...>) {
+    using Places = typename Vector<Index, kWidest>::Type;
+    const Places gaps = (Lanes<Index, kWidest>{const_cast<Index*>(places), 1}[0] - Places{k...}) ^ places[0];
+    uint64_t any = 0;
+#pragma GCC unroll 8
+    for (const uint64_t pair : as<std::array<uint64_t, kWidest / 2>>(gaps)) any |= pair;
+    return any ? typename Row::Value{from[places[k]]...} : Row{from, 1}[places[0]];
   }
 
   template <Op op>
@@ -156,25 +197,30 @@ struct Machine {
     Size t = 1;
     if constexpr (W == 1) {
       // A single problem's entries are read as the cells of a vector of problems.
-      using Wide = Machine<T, kWidest, 4, kWidest>;
-      if (count >= 2 * Wide::kLanes && p == 1 && q == 1) {
-        using Row = typename Wide::Cell;
+      using Wide = Machine<T, kWidest, 1, kWidest>;
+      if (count >= 4 * kWidest && p == 1 && q == 1) {
+        using Part = typename Wide::Cell;
         const auto terms = [&](Size at) __attribute__((always_inline)) {
-          Row x, y;
-#pragma GCC unroll 4
-          for (int r = 0; r < 4; ++r) {
-            std::memcpy(&x.v[r], a + at + r * kWidest, sizeof x.v[r]);
-            std::memcpy(&y.v[r], b + at + r * kWidest, sizeof y.v[r]);
-          }
+          Part x, y;
+          std::memcpy(&x.v[0], a + at, sizeof x);
+          std::memcpy(&y.v[0], b + at, sizeof y);
           return Wide::template term<op>(x, y);
         };
-        Row sums = terms(t);
-        for (t += Wide::kLanes; t + Wide::kLanes <= count; t += Wide::kLanes) {
-          sums = Wide::template join<kJoin>(sums, terms(t));
+        Part sums[4];
+#pragma GCC unroll 4
+        for (int r = 0; r < 4; ++r) sums[r] = terms(r * kWidest);
+        for (t = 4 * kWidest; t + 4 * kWidest <= count; t += 4 * kWidest) {
+#pragma GCC unroll 4
+          for (int r = 0; r < 4; ++r) sums[r] = Wide::template join<kJoin>(sums[r], terms(t + r * kWidest));
         }
-        Cell parts[Wide::kLanes];
-        std::memcpy(parts, &sums, sizeof sums);
-        for (const Cell& part : parts) sum = join<kJoin>(sum, part);
+        Part all = Wide::template join<kJoin>(Wide::template join<kJoin>(sums[0], sums[1]),
+                                              Wide::template join<kJoin>(sums[2], sums[3]));
+        for (; t + kWidest <= count; t += kWidest) all = Wide::template join<kJoin>(all, terms(t));
+        Cell parts[kWidest];
+        std::memcpy(parts, &all, sizeof all);
+        sum = parts[0];
+#pragma GCC unroll 16
+        for (int k = 1; k < kWidest; ++k) sum = join<kJoin>(sum, parts[k]);
       }
     }
     if (count - t >= kShort) {

@@ -73,6 +73,8 @@ def _is_array(leaf: Any) -> bool:
 def separate(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
     """Split a pytree into its data, and a skeleton of everything else."""
     leaves, structure = jax.tree.flatten(tree)
+    if all(map(_is_array, leaves)):  # The usual case, and the search for modules is slow.
+        return leaves, (structure, (None,) * len(leaves))
     pairs = list(zip(leaves, _flags(tree, is_data, _is_array), strict=True))
     others = tuple(None if flag else _Static(leaf) for leaf, flag in pairs)
     return [leaf for leaf, flag in pairs if flag], (structure, others)

@@ -95,7 +95,7 @@ def assemble(closed: ClosedJaxpr, dtype: np.dtype, varies: Sequence[bool] | None
     inputs = [k for k in range(len(avals)) if nodes[k] in wanted]
     for k in inputs:
         _check_input(avals[k].dtype, dtype)
-    program = _Program(graph, batch, outputs, _TILE * widest // lanes, pauses)
+    program = _Program(graph, batch, outputs, widest // lanes, pauses)
     ports = [n for k in inputs for n in (*program.writer.extents([nodes[k].cells]), flags[k])]
     return program.assembly(ports, inputs, lanes)
 
@@ -147,9 +147,9 @@ class _Program:
     """Memory holds the constants, the loop's cells, and those of whichever routine is running."""
 
     def __init__(
-        self, graph: Graph, batch: Region, outputs: list[Cells], tile: int, pauses: list[Pause]
+        self, graph: Graph, batch: Region, outputs: list[Cells], line: int, pauses: list[Pause]
     ) -> None:
-        self._batch, self._pauses = batch, pauses
+        self._batch, self._pauses, tile = batch, pauses, _TILE * line
         self._main = _Part.of(graph, graph.root, outputs, tile)
         called = {node.detail: None for node in self._main.nodes if node.opcode == "call"}
         self._routines = {r: _Part.of(graph, r.root, r.outputs, tile) for r in called}
@@ -158,8 +158,8 @@ class _Program:
         arrays += [cells for part in parts for cells in part.outputs]
         read = constants_in(graph, arrays)
         self._constants = graph.constant.bits[: read.size][read]
-        own = allocate(graph, self._main.steps, self._main.outputs, tile, self._constants.size)
-        others = [allocate(graph, part.steps, part.outputs, tile, own.end) for part in parts[1:]]
+        own = allocate(graph, self._main.steps, self._main.outputs, tile, line, self._constants.size)
+        others = [allocate(graph, p.steps, p.outputs, tile, line, own.end) for p in parts[1:]]
         self._mailbox, self._end = own.end, max(memory.end for memory in (own, *others))
         self.writer = Writer(read, tile)
         self.writer.place([own, *others])

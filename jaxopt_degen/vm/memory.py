@@ -32,16 +32,23 @@ def tile_length(size: int, tile: int) -> int:
 
 
 def allocate(
-    graph: Graph, steps: Sequence[Group | Mark], outputs: Sequence[Cells], tile: int, end: int
+    graph: Graph,
+    steps: Sequence[Group | Mark],
+    outputs: Sequence[Cells],
+    tile: int,
+    line: int,
+    end: int,
 ) -> Memory:
-    """Places from `end` on."""
+    """Places from `end` on. An array that fills a cache line, of `line` cells, begins at one."""
     # Tiles have their own places. A whole array is in use throughout its group, between tiles too.
     free: dict[int, list[int]] = collections.defaultdict(list)
     starts: dict[int, int] = {}
     passing: set[int] = set()
 
     def room(node: Node) -> int:
-        return -tile_length(node.size, tile) if node.number in passing else node.size
+        size = tile_length(node.size, tile) if node.number in passing else node.size
+        size += -size % line if size >= line else 0
+        return -size if node.number in passing else size
 
     for step, ending in zip(steps, _endings(graph, steps, outputs), strict=True):
         group = [] if isinstance(step, Mark) else [node for node in step if node.size]
@@ -56,6 +63,7 @@ def allocate(
             if places := free[room(node)]:
                 starts[node.number] = places.pop()
             else:
+                end += -end % line if node.size >= line else 0
                 starts[node.number], end = end, end + abs(room(node))
         for node in ending:
             free[room(node)].append(starts[node.number])

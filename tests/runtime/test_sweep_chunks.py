@@ -18,6 +18,7 @@ import pytest
 import jaxopt_degen as jd
 from benchmarks.harness.timing import compilations
 from jaxopt_degen.runtime.batching import chunks, devices, progress
+from jaxopt_degen.runtime.tracing import threads
 from jaxopt_degen.runtime.tracing.shared import SharedProgram
 from tests.support import close
 
@@ -120,20 +121,23 @@ def test_ctrl_c_leaves_the_other_chunks_undone_and_the_next_sweep_unharmed(monke
     calls, released, call = [], threading.Event(), SharedProgram.__call__
 
     def interrupt(*args):
-        calls.append(threading.current_thread())
+        calls.append("waits")
         _thread.interrupt_main()
         released.wait(60)
+        calls.append("goes on")
         return call(*args)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch:
         patch.setattr(SharedProgram, "__call__", interrupt)
         # A process that a shell starts in the background ignores the signal.
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        _sweep(np.ones(100_000))
-    assert calls[0].is_alive(), "the sweep waited for its chunk"
-    released.set()
-    calls[0].join()
-    assert len(calls) == 1
+        with pytest.raises(KeyboardInterrupt):
+            _sweep(np.ones(100_000))
+        assert calls == ["waits"], "the sweep waited for its chunk"
+        released.set()
+        with threads.workers(1, lasting=True) as submit:  # The sweep's thread has now done all.
+            submit(lambda: None).result()
+        assert calls == ["waits", "goes on"]
     close(_sweep(np.arange(5.0)).x, np.arange(5))
 
 

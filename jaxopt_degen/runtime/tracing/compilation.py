@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.extend
+import numpy as np
 
 from jaxopt_degen.runtime.tracing.executables import kept
 from jaxopt_degen.runtime.tracing.manual import on_each_device
@@ -67,8 +68,16 @@ def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
     """All that tracing sees of an array or a number."""
     if isinstance(leaf, jax.ShapeDtypeStruct):
         return leaf
+    if type(leaf) is np.ndarray:
+        return _shape(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False)
     kind = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+    return _shape(kind.shape, kind.dtype, kind.weak_type)
+
+
+@functools.lru_cache
+def _shape(shape: tuple[int, ...], dtype: np.dtype, weak_type: bool) -> jax.ShapeDtypeStruct:
+    """One object for equal shapes, which every call then need neither make nor compare."""
+    return jax.ShapeDtypeStruct(shape, dtype, weak_type=weak_type)
 
 
 def is_outermost() -> bool:
