@@ -139,7 +139,7 @@ BENCHMARKS = {
     "magnitudes": Benchmark("magnitudes", "--only utility-eq"),
     "cutest-units": Benchmark("cutest --units", "--only HS71", "--every 3", **CUTEST),
     # Hostile problems and repeated solves
-    "hostile": Benchmark("robustness", "--only LCP, --count 280", "--count 10000 --jobs 2"),
+    "hostile": Benchmark("robustness", "--only LCP, --count 280", "--count 10000"),
     "endurance": Benchmark("endurance", "--count 40"),
     # The first call
     "first-call": Benchmark(

@@ -349,8 +349,8 @@ struct SparseFactor {
 
 // (factor, right-hand side) -> solution.
 //
-// The first columns of a panel are taken four at a time, on a dense copy of the unknowns that they
-// touch. The rest, and so all of a narrow panel, are taken one by one.
+// The first columns of a wide panel are taken four at a time, on a dense copy of the unknowns that
+// they touch. Its last few, which are all of a narrow panel, are taken together in place.
 struct SparseSolve {
   static constexpr int kIndices = 5, kOperands = 2, kResults = 1;
   Columns columns;
@@ -363,73 +363,99 @@ struct SparseSolve {
     return columns.fault(sizes[0], 1) ? columns.fault(sizes[0], 2) : nullptr;
   }
 
+  // Solve for the `kCount` unknowns from `j` on. `given` has their right-hand sides.
+  template <int kCount, class T, int W>
+  INLINE Strip<kCount, T, W> solve_lower(Lanes<T, W> lower, Lanes<T, W> x, Size j, Lanes<T, W> given,
+                                         typename Lanes<T, W>::Value (&known)[kCount]) const {
+    const Index* pointers = columns.pointers.data + j;
+#pragma GCC unroll 4
+    for (int a = 0; a < kCount; ++a) {
+      known[a] = given[a];
+#pragma GCC unroll 4
+      for (int b = 0; b < a; ++b) known[a] -= lower[pointers[b] + a - b - 1] * known[b];
+      x.set(j + a, known[a]);
+    }
+    return {lower, pointers + 1, columns.count(j + kCount - 1)};
+  }
+
+  // The same for the transpose. `found` has the products with the later unknowns, and gets these.
+  template <int kCount, class T, int W>
+  INLINE void solve_upper(Lanes<T, W> inverses, Lanes<T, W> upper, Lanes<T, W> x, Size j,
+                          typename Lanes<T, W>::Value (&found)[kCount]) const {
+    const Index* pointers = columns.pointers.data + j;
+#pragma GCC unroll 4
+    for (int a = kCount - 1; a >= 0; --a) {
+      found[a] = x[j + a] * inverses[j + a] - found[a];
+#pragma GCC unroll 4
+      for (int b = kCount - 1; b > a; --b) found[a] -= upper[pointers[a] + b - a - 1] * found[b];
+      x.set(j + a, found[a]);
+    }
+  }
+
+  template <int kCount, class T, int W>
+  INLINE void forward_in_place(Lanes<T, W> lower, Lanes<T, W> x, Size j) const {
+    typename Lanes<T, W>::Value known[kCount];
+    const auto strip = solve_lower(lower, x, j, x.from(j), known);
+    const Index* rows = columns.rows_of(j + kCount - 1);
+    for (Size t = 0; t < strip.count; ++t) x.add(rows[t], -strip.combined(known, t));
+  }
+
+  template <int kCount, class T, int W>
+  INLINE void backward_in_place(Lanes<T, W> inverses, Lanes<T, W> upper, Lanes<T, W> x, Size j) const {
+    const Strip<kCount, T, W> strip(upper, columns.pointers.data + j + 1, columns.count(j + kCount - 1));
+    const Index* rows = columns.rows_of(j + kCount - 1);
+    typename Lanes<T, W>::Value found[kCount] = {};
+    // The newest unknown comes last, so that less waits on it.
+    for (Size t = strip.count; t-- > 0;) {
+#pragma GCC unroll 4
+      for (int a = 0; a < kCount; ++a) found[a] += strip.column[a][t] * x[rows[t]];
+    }
+    solve_upper(inverses, upper, x, j, found);
+  }
+
   template <class T, int W>
   INLINE void forward(Lanes<T, W> lower, Lanes<T, W> x, Lanes<T, W> dense) const {
-    const Index* pointers = columns.pointers.data;
-    for (Size s = 1, j = 0; s < columns.panels.size; ++s) {
-      const Size first = j, end = columns.panels[s];
-      if (end - first >= kTogether) {
+    for (Size s = 1; s < columns.panels.size; ++s) {
+      const Size first = columns.panels[s - 1], end = columns.panels[s];
+      Size j = first;
+      if (end - first > kTogether) {
         const Index* rows = columns.rows_of(first);
         const Size count = columns.count(first);
         dense.set(0, x[first]);
         for (Size t = 0; t < count; ++t) dense.set(t + 1, x[rows[t]]);
         for (; j + kTogether <= end; j += kTogether) {
           typename Lanes<T, W>::Value known[kTogether];
-#pragma GCC unroll 4
-          for (int a = 0; a < kTogether; ++a) {
-            known[a] = dense[j - first + a];
-#pragma GCC unroll 4
-            for (int b = 0; b < a; ++b) known[a] -= lower[pointers[j + b] + a - b - 1] * known[b];
-            x.set(j + a, known[a]);
-          }
-          const Strip<kTogether, T, W> strip(lower, pointers + j + 1, columns.count(j + kTogether - 1));
-          strip.subtract(known, dense.from(j - first + kTogether));
+          solve_lower(lower, x, j, dense.from(j - first), known).subtract(known, dense.from(j - first + kTogether));
         }
         for (Size t = j - first - 1; t < count; ++t) x.set(rows[t], dense[t + 1]);
       }
-      for (; j < end; ++j) {
-        const Index* rows = columns.rows_of(j);
-        const Size p = pointers[j], count = columns.count(j);
-        const auto known = -x[j];
-        for (Size t = 0; t < count; ++t) x.add(rows[t], lower[p + t] * known);
-      }
+      if (end - j == 1) forward_in_place<1>(lower, x, j);
+      else if (end - j == 2) forward_in_place<2>(lower, x, j);
+      else if (end - j == 3) forward_in_place<3>(lower, x, j);
+      else if (end - j == 4) forward_in_place<4>(lower, x, j);
     }
   }
 
   template <class T, int W>
   INLINE void backward(Lanes<T, W> inverses, Lanes<T, W> upper, Lanes<T, W> x, Lanes<T, W> dense) const {
-    using Value = typename Lanes<T, W>::Value;
-    const Index* pointers = columns.pointers.data;
-    for (Size s = columns.panels.size - 2, j = columns.size(); s >= 0; --s) {
-      const Size first = columns.panels[s];
-      while ((j - first) % kTogether) {
-        const Index* rows = columns.rows_of(--j);
-        const Size p = pointers[j];
-        // Two sums, and the newest unknown last, so that less waits on the one before.
-        Value even = x[j] * inverses[j], odd{};
-        Size t = columns.count(j) - 1;
-        for (; t > 0; t -= 2) {
-          odd -= upper[p + t] * x[rows[t]];
-          even -= upper[p + t - 1] * x[rows[t - 1]];
-        }
-        if (t == 0) odd -= upper[p] * x[rows[0]];
-        x.set(j, even + odd);
-      }
+    for (Size s = columns.panels.size - 1; s > 0; --s) {
+      const Size first = columns.panels[s - 1], end = columns.panels[s];
+      Size j = end - first > kTogether ? end - (end - first) % kTogether : first;
+      if (end - j == 1) backward_in_place<1>(inverses, upper, x, j);
+      else if (end - j == 2) backward_in_place<2>(inverses, upper, x, j);
+      else if (end - j == 3) backward_in_place<3>(inverses, upper, x, j);
+      else if (end - j == 4) backward_in_place<4>(inverses, upper, x, j);
       if (j == first) continue;
       const Index* rows = columns.rows_of(first);
       for (Size t = j - first - 1; t < columns.count(first); ++t) dense.set(t + 1, x[rows[t]]);
       while (j > first) {
-        Value found[kTogether];
-        const Strip<kTogether, T, W> strip(upper, pointers + j - kTogether + 1, columns.count(j - 1));
+        typename Lanes<T, W>::Value found[kTogether];
+        const Strip<kTogether, T, W> strip(upper, columns.pointers.data + j - kTogether + 1, columns.count(j - 1));
         strip.project(dense.from(j - first), found);
         j -= kTogether;
+        solve_upper(inverses, upper, x, j, found);
 #pragma GCC unroll 4
-        for (int a = kTogether - 1; a >= 0; --a) {
-          found[a] = x[j + a] * inverses[j + a] - found[a];
-#pragma GCC unroll 4
-          for (int b = kTogether - 1; b > a; --b) found[a] -= upper[pointers[j + a] + b - a - 1] * found[b];
-          x.set(j + a, found[a]), dense.set(j - first + a, found[a]);
-        }
+        for (int a = 0; a < kTogether; ++a) dense.set(j - first + a, found[a]);
       }
     }
   }

@@ -26,7 +26,7 @@ CACHE_LINE = 64
 _TILE = 40
 
 # With a longer array, one problem fills the vector units, and a vector of them only the caches.
-_LONGEST_IN_LANES = 2**15
+_LONGEST_IN_LANES = 2**14
 
 # The kernel refuses a program with more cells.
 _MOST_CELLS = 2**30
@@ -158,7 +158,9 @@ class _Program:
         arrays += [cells for part in parts for cells in part.outputs]
         read = constants_in(graph, arrays)
         self._constants = graph.constant.bits[: read.size][read]
-        own = allocate(graph, self._main.steps, self._main.outputs, tile, line, self._constants.size)
+        own = allocate(
+            graph, self._main.steps, self._main.outputs, tile, line, self._constants.size
+        )
         others = [allocate(graph, p.steps, p.outputs, tile, line, own.end) for p in parts[1:]]
         self._mailbox, self._end = own.end, max(memory.end for memory in (own, *others))
         self.writer = Writer(read, tile)

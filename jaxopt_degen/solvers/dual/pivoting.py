@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_degen.kkt.precision import FEW_ROUNDOFFS
@@ -164,7 +165,8 @@ def _numbers(like: Array) -> Array:
 
 def _first(mask: Array) -> Array:
     """The place of the first true entry, or of the last entry if there is none."""
-    return mask.size - 1 - jnp.max(jnp.where(mask, _numbers(mask)[::-1], 0))
+    countdown = np.arange(mask.size - 1, -1, -1, dtype=np.int32)  # A reversed one is slow to read.
+    return mask.size - 1 - jnp.max(jnp.where(mask, countdown, 0))
 
 
 def _largest(values: Array) -> tuple[Array, Array]:
