@@ -59,22 +59,25 @@ PGLIB = {"data": ("pglib",), "packages": CASADI}
 MACMPEC = {"data": ("macmpec",), "packages": CASADI}
 FEW = "--count 32 --repeats 1"
 
+# For collections that are compared by counts. They then report no times.
+TWO = "--jobs 2"
+
 BENCHMARKS = {
     # Public collections
     "cutest": Benchmark(
         "cutest --peers ipopt-tight uno-ipopt uno-filtersqp",
         "--only HS71 HS100",
-        "--time-limit 15",
+        f"--time-limit 15 {TWO}",
         **CUTEST,
     ),
     "cutest-redundant": Benchmark(
         "cutest --redundant --peers ipopt-tight uno-filtersqp",
         "--only HS71",
-        "--every 3 --time-limit 15",
+        f"--every 3 --time-limit 15 {TWO}",
         **CUTEST,
     ),
     "cutest-large": Benchmark(
-        "cutest_large", "--only OET1", "--every 10 --time-limit 15", **CUTEST
+        "cutest_large", "--only OET1", f"--every 10 --time-limit 15 {TWO}", **CUTEST
     ),
     "netlib": Benchmark("netlib", "--only afiro adlittle galenet", **NETLIB),
     "maros-meszaros": Benchmark(
@@ -110,17 +113,19 @@ BENCHMARKS = {
         packages=(*IPOPT, *CASADI),
     ),
     "stabilization": Benchmark("stabilization", "--families weak --count 4"),
-    "macmpec": Benchmark("mpcc macmpec", "--only bard1 scholtes4", "--time-limit 30", **MACMPEC),
+    "macmpec": Benchmark(
+        "mpcc macmpec", "--only bard1 scholtes4", f"--time-limit 30 {TWO}", **MACMPEC
+    ),
     "macmpec-large": Benchmark(
         "mpcc macmpec --peers ipopt-homotopy",
         "--unknowns 71 80 --every 4",
-        "--unknowns 71 602 --every 4 --time-limit 30",
+        f"--unknowns 71 602 --every 4 --time-limit 30 {TWO}",
         **MACMPEC,
     ),
     "nosbench": Benchmark(
         "mpcc nosbench --peers ipopt ipopt-homotopy",
         "--unknowns 1 24",
-        "--time-limit 30",
+        f"--time-limit 30 {TWO}",
         ("nosbench",),
         CASADI,
     ),

@@ -152,7 +152,7 @@ def _beside(ours, theirs):
     ]
 
 
-def report(outcomes):
+def report(outcomes, quiet):
     def counts(runs):
         return [
             sum(run.solved for run in runs),
@@ -175,7 +175,9 @@ def report(outcomes):
     print()
     heads = ["Both solve", "Our median iterations", "Its median iterations", "Our objective better"]
     heads += ["Ours worse", "Our speed over its own", "With its callbacks"]
-    print_table(["Peer", *heads], [[peer, *_beside(ours, runs)] for peer, runs in peers.items()])
+    shown = slice(None if quiet else -2)  # Times count only from a quiet machine.
+    rows = [[peer, *_beside(ours, runs)][shown] for peer, runs in peers.items()]
+    print_table(["Peer", *heads][shown], rows)
 
 
 def parser_for(description, peers, time_limit):
@@ -196,7 +198,7 @@ def compare(parser, options, read):
     except OSError as error:
         parser.error(f"--data: {error}")
     names = select(parser, options.only, entries)[:: options.every]
-    report(run([entries[name] for name in names], options))
+    report(run([entries[name] for name in names], options), options.jobs == 1)
 
 
 def main():

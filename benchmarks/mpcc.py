@@ -127,7 +127,8 @@ def collection(parser, options):
     heads = ["Solved", "Best", "Feasible", "False"]
     heads += ["Median iterations", "All iterations", "Median ms"]
     print()
-    print_table([f"Of {len(names)}", *heads], map(row, solvers))
+    shown = slice(None if options.jobs == 1 else -1)  # Times count only from a quiet machine.
+    print_table([f"Of {len(names)}", *heads][shown], [row(solver)[shown] for solver in solvers])
 
 
 def bilevel(x, target):
