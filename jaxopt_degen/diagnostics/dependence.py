@@ -165,7 +165,7 @@ def _classify(rows: Rows, vectors: np.ndarray, values: np.ndarray) -> Dependence
     exact = values <= precision.zero + np.minimum(tilt, ERROR_BOUND * precision.zero)
     vanishing = ~exact & (values**2 <= KANTOROVICH * curvature * offset)
     null = exact | vanishing
-    near = vanishing | (~exact & (values < precision.clear))
+    near = vanishing | (~exact & (values < precision.clear) & _cancel(rows, vectors))
     noise = max(precision.zero, values[null].max(initial=0.0))
     # A singular vector is known to within the noise over the gap to the next singular value.
     uncertainty = ERROR_BOUND * max(precision.eps, values[null].max(initial=0.0))
@@ -178,6 +178,14 @@ def _classify(rows: Rows, vectors: np.ndarray, values: np.ndarray) -> Dependence
         least=float(values[near].min(initial=1.0)),
         noise=float(noise),
     )
+
+
+def _cancel(rows: Rows, vectors: np.ndarray) -> np.ndarray:
+    """Which combinations are small beside their terms, with each unknown in its own size."""
+    size = rows.at.size[:, None]
+    left = np.linalg.norm(size * (rows.jacobian.T @ vectors), axis=0)
+    terms = np.linalg.norm(size * (abs(rows.jacobian).T @ np.abs(vectors)), axis=0)
+    return left <= ERROR_BOUND * rows.at.precision.clear * terms
 
 
 def _echelon(vectors: np.ndarray, negligible: float) -> Any:

@@ -312,3 +312,10 @@ def test_what_cannot_be_diagnosed_is_an_error_that_says_why():
         jd.diagnose(small_qp([2, 1]), solution)
     with pytest.raises(ValueError, match=r"solution\.x has shapes"):
         jd.diagnose(problem, dataclasses.replace(solution, x=np.zeros(3)))
+
+
+def test_rows_that_are_near_only_through_units_are_not_flagged():
+    with jax.enable_x64(False):
+        problem = jd.QP(np.diag([1, 1e-6]), [0, 0], A=[[1, 0], [1, 1e-3]], b=[1, 2])
+        report = jd.diagnose(problem, jd.solve(problem))
+    assert report.differentiable and not report.nearly_dependent
