@@ -208,7 +208,8 @@ def refusals(form, solver, data):
     names = FIELDS[form.kind] if form.is_affine else ("x0", "lb", "ub")
     spelling = {"LP": {"q": "c"}, "QP": {"M": "P"}}.get(form.kind, {})
     for name in names if not form.sparse else ("lb", "ub"):
-        for mangle in MANGLERS[:2] if name == "x0" else MANGLERS:
+        # A start may have any shape, and a string beside its arrays is a setting.
+        for mangle in MANGLERS[: 1 if form.extra else 2] if name == "x0" else MANGLERS:
             try:
                 with np.errstate(invalid="ignore"):
                     jd.solve(make_problem(form, data | {name: mangle(data[name])}), solver)
