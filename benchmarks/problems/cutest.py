@@ -20,7 +20,7 @@ START_PERTURBATION = 0.1
 
 @dataclass(frozen=True)
 class Entry:
-    """A row of cutest.csv. The peers' results are None where they were not run or gave none."""
+    """A row of cutest.csv. `peer_solved` is None where no peer was run."""
 
     name: str
     module: str
@@ -28,8 +28,6 @@ class Entry:
     m_eq: int
     m_ineq: int
     peer_solved: bool | None
-    peer_objective: float | None
-    ipopt_iterations: int | None
 
 
 def read_index(data) -> list[Entry]:
@@ -43,8 +41,6 @@ def read_index(data) -> list[Entry]:
                 m_eq=int(row["m_eq"]),
                 m_ineq=int(row["m_ineq"]),
                 peer_solved=row["peer_solved"] == "1" if row["peer_solved"] else None,
-                peer_objective=float(row["peer_objective"]) if row["peer_objective"] else None,
-                ipopt_iterations=int(row["ipopt_iterations"]) if row["ipopt_iterations"] else None,
             )
             for row in csv.DictReader(file)
         ]
