@@ -3,7 +3,8 @@
 Such rows are dependent at the solution alone, and each multiplier has its own curvature. The row
 that binds is the most curved, so the right multiplier has the most curvature along the slide (Ralph
 and Dempe). Where the solution has a derivative, one multiplier serves every direction, and a linear
-program along any one direction finds it.
+program along any one direction finds it. Where the choice makes no difference, the multiplier
+should be small: the curvature that a huge one brings would leave the derivative no digits.
 """
 
 from dataclasses import replace
@@ -30,7 +31,7 @@ _MOST_STEPS = 20
 
 
 def most_curved(model: Model, base: BasePoint, _: None = None) -> Array:
-    """That multiplier, or the base point's own wherever the choice makes no difference."""
+    """That multiplier. If any will do, the base point's own unless that is needlessly huge."""
     x, y, held, size = base.point.x, base.point.y, base.held, base.size
     eps, at = epsilon(x), model.evaluate(x)
     precision, method = Precision(eps), model.factorization
@@ -78,6 +79,26 @@ def most_curved(model: Model, base: BasePoint, _: None = None) -> Array:
         imbalance = max_abs(jacobian.transpose_times(new - own))
         return jnp.where(imbalance <= ERROR_BOUND * noise * max_abs(new), force * factors * new, y)
 
+    # A huge multiplier shrinks the sizes of its unknowns, and so shows only in the user's units.
+    def load(y: Array) -> Array:
+        return max_abs(at.jacobian.magnitudes().transpose_times(jnp.abs(y)))
+
+    gradient, modest = size * at.gradient / force, precision.clear * load(y)
+
+    def least() -> Array:
+        # A row without force may have a vanishing gradient, whose direction is noise.
+        loaded = held & (jnp.abs(own) > noise * max_abs(gradient))
+        system, new = program.system(loaded), jnp.zeros_like(y)
+        factored = system.assemble(method).factor(program.base)
+        for _ in range(3):
+            rest = gradient + jacobian.transpose_times(new)
+            new += system.solve(factored, program.base, -rest, jnp.zeros_like(y), 0)[1]
+        # Rows at a slight angle need their huge multipliers.
+        balanced = max_abs(gradient + jacobian.transpose_times(new)) <= noise * max_abs(gradient)
+        new = jnp.where(loaded, force * factors * new, y)
+        return jnp.where(balanced & (load(new) < modest), new, y)
+
+    huge = base.solved & (max_abs(at.gradient) < modest)
     slides = base.solved & (max_abs(slide) > precision.clear) & (force > 0)
     matters = unmatched > jnp.maximum(noise, precision.clear**2) * jnp.maximum(1.0, max_abs(gains))
-    return lax.cond(slides & matters, maximized, lambda: y)
+    return lax.cond(slides & matters, maximized, lambda: lax.cond(huge, least, lambda: y))

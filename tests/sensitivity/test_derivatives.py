@@ -78,6 +78,13 @@ def test_a_moved_degenerate_problem_has_its_planted_derivatives(family, solver, 
 
 
 @pytest.mark.parametrize("sparsity", ["dense", "sparse"])
+def test_multipliers_that_drift_far_cost_the_derivative_no_digits(sparsity):
+    errors = jax.jit(lambda problem: planted_errors(problem, None, sparsity, 1e-12))
+    for seed in range(20):  # Some end with multipliers of 1e10.
+        close(errors(planted("complementary", 10, seed)), np.zeros(3), 1e-7)
+
+
+@pytest.mark.parametrize("sparsity", ["dense", "sparse"])
 def test_rows_at_an_angle_of_a_millionth_are_told_apart_beside_copies(sparsity):
     jacobians = jax.jit(lambda *data: parallel_jacobians(*data, sparsity, None))
     for angle, seed in itertools.product([1e-3, 1e-4, 1e-5, 1e-6], range(5)):
