@@ -90,7 +90,7 @@ def warn_if_absent() -> None:
             "jaxopt_degen runs without its CPU kernel, and so several times more slowly, because "
             f"{absence()}. Set {_SETTING}=off to go without it and without this warning.",
             RuntimeWarning,
-            stacklevel=4,  # The user's call of solve or sweep.
+            stacklevel=5,  # The user's call of solve or sweep, past their decorator.
         )
 
 
