@@ -10,7 +10,7 @@ from benchmarks.report.summary import COLLECTIONS, speeds
 FIGURES = ROOT / "docs" / "figures"
 
 WIN, LOSS = "#1f6fb2", "#d1662a"
-PEER_COLOURS = ("#d1662a", "#3c9a5f", "#8a63b8", "#777777", "#b8a11f")
+PEER_COLOURS = ("#d1662a", "#3c9a5f", "#8a63b8", "#777777", "#b8a11f", "#c2529b")
 
 
 def headline(results):
