@@ -85,7 +85,7 @@ def pivot(program: Program, state: Pivots) -> Pivots:
     image = working.basis.times(gradient)
     weights = jnp.where(free, image, 0.0)
     direction, square = working.basis.transpose_times(weights), jnp.sum(weights * weights)
-    independent = jnp.sqrt(square) > negligible * norm(gradient * program.spread)
+    independent = jnp.sqrt(square) > program.least_angle * norm(gradient * program.spread)
 
     # The full step makes the row hold. The partial one takes a held row's multiplier to 0.
     full = jnp.where(independent, (jnp.sum(gradient * state.x) - limit) / square, jnp.inf)

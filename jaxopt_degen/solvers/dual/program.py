@@ -5,6 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_degen.kkt.optimality import acceptable_error
 from jaxopt_degen.linalg import dense_operations as operations
 from jaxopt_degen.linalg.dense import DenseMatrix
 from jaxopt_degen.linalg.equilibration import inverse
@@ -64,6 +65,7 @@ class Program:
         scales: What takes each row to a norm of 1 in `units`, or 0 if it is absent.
         spread: The root of the diagonal of the inverse Hessian.
         offsets: What makes `scales * jacobian x` the excess of each row over what it is allowed.
+        least_angle: A row this near to the span of others is a copy that was rounded.
     """
 
     model: AffineModel
@@ -74,6 +76,7 @@ class Program:
     limits: Array
     scales: Array
     offsets: Array
+    least_angle: Array
 
     @staticmethod
     def of(model: AffineModel, factored: Factored, tol: Array) -> Program:
@@ -86,7 +89,8 @@ class Program:
         allowed = jnp.minimum(epsilon(tol) ** _VIOLATED_EXPONENT, tol) * jnp.abs(limits)
         offsets = jnp.where((scales > 0) & ~model.is_equality, -limits - allowed, -jnp.inf)
         shift, units = factored.shift, factored.units
-        return Program(model, shift, units, spread, at.jacobian, limits, scales, offsets)
+        angle = jnp.maximum(acceptable_error(tol), epsilon(tol) ** NEGLIGIBLE_EXPONENT)
+        return Program(model, shift, units, spread, at.jacobian, limits, scales, offsets, angle)
 
     def curvature(self, vector: Array) -> Array:
         """The shifted Hessian times a vector."""
