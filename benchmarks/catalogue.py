@@ -81,7 +81,11 @@ BENCHMARKS = {
     ),
     "netlib": Benchmark("netlib", "--only afiro adlittle galenet", **NETLIB),
     "maros-meszaros": Benchmark(
-        "sparse_qp", "--only HS21 QAFIRO", "--time-limit 60", ("maros_meszaros",), ("piqp",)
+        "sparse_qp",
+        "--only HS21 QAFIRO",
+        "--every 3 --time-limit 60",
+        ("maros_meszaros",),
+        ("piqp",),
     ),
     "pglib": Benchmark("power_flow cases", "--only case14_ieee", "--repeats 2", **PGLIB),
     "robots": Benchmark("robots", "--only arm_ur10 LIPMWALK", "", ("ik_qp", "mpc_qp"), ("daqp",)),
