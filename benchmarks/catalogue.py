@@ -87,7 +87,7 @@ BENCHMARKS = {
         ("maros_meszaros",),
         ("piqp",),
     ),
-    "pglib": Benchmark("power_flow cases", "--only case14_ieee", "--repeats 2", **PGLIB),
+    "pglib": Benchmark("power_flow cases", "--only case14_ieee", "--repeats 1", **PGLIB),
     "robots": Benchmark("robots", "--only arm_ur10 LIPMWALK", "", ("ik_qp", "mpc_qp"), ("daqp",)),
     "nist": Benchmark("nist --peers scipy", "--only Misra1a", data=("nist",)),
     "siconos": Benchmark("siconos", "--only Buck2_mlcp", data=("lcp",)),

@@ -10,11 +10,14 @@ from benchmarks.control import compare
 from benchmarks.harness.options import TOL, add_sweep_options, make_parser, make_solver, select
 from benchmarks.harness.runtime import configure_jax, pin_to_one_core
 from benchmarks.harness.table import print_table, share, show
-from benchmarks.harness.timing import best_of
+from benchmarks.harness.timing import Timing, best_of, timed
 from benchmarks.problems.reference import read_reference
 
 # The published objectives have five digits.
 PUBLISHED = 1e-4
+
+# In seconds.
+LONG = 1.0
 
 
 def sweep(options):
@@ -45,7 +48,10 @@ def one_case(name, options):
     grid = load(options.data, name)
     ours = our_solve(grid.sweep(), grid.loads, options.solver)
     for call, read in (ours, prepare(grid, grid.loads[None], TOL)):
-        timing = best_of(call, options.repeats)
+        seconds, result = timed(call)
+        # The peer's first call has no set-up in it, so a long one need not be repeated.
+        once = call is not ours[0] and seconds > LONG
+        timing = Timing(seconds, seconds, result) if once else best_of(call, options.repeats)
         answer = read(timing.result)
         x, multipliers = jax.tree.map(np.ravel, (answer.x, answer.multipliers))
         error = float(nlp_error(grid.problem(), x, multipliers))
@@ -62,10 +68,11 @@ def cases(options):
     heads = ["Seconds", "Iterations", "Error", "Solved"]
     shown = [[str(cell) if isinstance(cell, bool) else cell for cell in row] for row in rows]
     print_table(["Case", *heads, *(f"IPOPT: {head}" for head in heads), "Speed"], shown)
-    _, _, steps, _, solved, _, peer_steps, _, peer_solved, speeds = zip(*rows, strict=True)
-    print(f"- Solved: {share(solved)}. IPOPT: {share(peer_solved)}.")
-    means = [show(statistics.geometric_mean(column)) for column in (speeds, steps, peer_steps)]
-    print("- Geometric means: {} times IPOPT's speed, in {} iterations to its {}.".format(*means))
+    print(f"- Solved: {share([r[4] for r in rows])}. IPOPT: {share([r[8] for r in rows])}.")
+    both = [row for row in rows if row[4] and row[8]]
+    speed, steps, theirs = (show(statistics.geometric_mean(r[k] for r in both)) for k in (9, 2, 6))
+    print(f"- Where both solve: {speed} times IPOPT's speed,", end=" ")
+    print(f"in {steps} iterations to its {theirs} (geometric means).")
 
 
 def main():

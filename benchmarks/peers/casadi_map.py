@@ -70,7 +70,7 @@ def _by_stage(equalities, inequalities):
 MODELS = {"hs71": _hs71, "balls": _balls, "parking": _parking, "arm": _arm}
 
 
-def _plugin_options(plugin, tol, is_equality):
+def _plugin_options(plugin, tol, is_equality, ipopt):
     if plugin == "fatrop":
         return {
             "structure_detection": "auto",
@@ -78,7 +78,7 @@ def _plugin_options(plugin, tol, is_equality):
             "fatrop": {"tol": tol, "print_level": 0},
         }
     if plugin == "ipopt":
-        return {"ipopt": {"tol": tol, "print_level": 0, "sb": "yes"}}
+        return {"ipopt": {"tol": tol, "print_level": 0, "sb": "yes", **ipopt}}
     quiet = {"print_header": False, "print_info": False, "print_iter": False}
     return {
         "qpsol": "qrqp",
@@ -98,7 +98,7 @@ def prepare(plugin, sweep_name, params, tol):
     )
 
 
-def prepare_model(plugin, model, problem, params, tol):
+def prepare_model(plugin, model, problem, params, tol, **ipopt):
     """The same for one of `MODELS`, with the start and the bounds of `problem`."""
     x, p = ca.SX.sym("x", problem.x0.size), ca.SX.sym("p", params.shape[1])
     objective, eq, ineq = model(x, p)
@@ -110,7 +110,7 @@ def prepare_model(plugin, model, problem, params, tol):
         "solver",
         plugin,
         {"x": x, "p": p, "f": objective, "g": ca.vertcat(eq, ineq)[order]},
-        options | _plugin_options(plugin, tol, is_equality),
+        options | _plugin_options(plugin, tol, is_equality, ipopt),
     )
     solve = solver.map(len(params)) if len(params) > 1 else solver
     inputs = {

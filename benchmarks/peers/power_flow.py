@@ -8,10 +8,14 @@ import scipy.sparse as sp
 
 from benchmarks.peers.casadi_map import prepare_model
 
+# The seconds for one solve. On some large grids IPOPT would take many minutes.
+TIME_LIMIT = 15.0
+
 
 def prepare(grid, loads, tol):
     """A call that has IPOPT solve `grid` for each row of `loads`, and a reader of its result."""
-    return prepare_model("ipopt", functools.partial(model, grid), grid.problem(), loads, tol)
+    own = functools.partial(model, grid)
+    return prepare_model("ipopt", own, grid.problem(), loads, tol, max_wall_time=TIME_LIMIT)
 
 
 def model(grid, x, loads):
